@@ -1,0 +1,77 @@
+"""Small array helpers that every layer uses."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
+
+T = TypeVar("T")
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision, which GPUs and TPUs do not give by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def epsilon(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def squared(z: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """|z|², entry by entry."""
+    return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
+
+
+def energy(v: Inexact[Array, " size"]) -> Float[Array, ""]:
+    """‖v‖²."""
+    return matmul(v.conj(), v).real
+
+
+def norm(v: Inexact[Array, " size"]) -> Float[Array, ""]:
+    return jnp.sqrt(energy(v))
+
+
+def power_of_two_near(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A scale that divides without rounding. It is 1 where `size` is 0."""
+    mantissa_bits = jnp.finfo(size.dtype).nmant
+    bits = size.view(f"int{8 * size.dtype.itemsize}")
+    return jnp.where(size > 0, (bits >> mantissa_bits << mantissa_bits).view(size.dtype), 1)
+
+
+def entry(array: Array, index: ArrayLike, axis: int = 0) -> Array:
+    """One entry along `axis`, without the arithmetic that a negative index would need."""
+    return lax.dynamic_index_in_dim(
+        array, jnp.asarray(index), axis, keepdims=False, allow_negative_indices=False
+    )
+
+
+def with_entry(array: Array, index: ArrayLike, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def select(flag: Bool[Array, ""], if_true: T, if_false: T) -> T:
+    """`jnp.where` over a pytree."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), if_true, if_false)
+
+
+@jax.custom_batching.custom_vmap
+def any_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Whether `flag` holds for any problem of the enclosing `vmap`s, as one unbatched value."""
+    return flag
+
+
+@any_in_batch.def_vmap
+def _any_over_axis(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return any_in_batch(jnp.any(flags)), False
+
+
+def replace_if(flag: Bool[Array, ""], compute: Callable[[], T], default: T) -> T:
+    """`compute()` where `flag` holds, else `default`.
+
+    Under `vmap` a plain `lax.cond` always runs both branches. This one skips `compute` unless
+    some problem of the batch needs it.
+    """
+    return lax.cond(any_in_batch(flag), lambda: select(flag, compute(), default), lambda: default)

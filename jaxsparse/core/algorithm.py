@@ -1,0 +1,92 @@
+"""What an algorithm must supply to run on the shared loop."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+
+from jaxsparse._numerics import norm
+from jaxsparse.core.problem import Problem, residual
+from jaxsparse.core.solution import Status
+from jaxsparse.core.supports import Sparse, thresholded
+from jaxsparse.operators.dense import Dense
+
+RUNNING = Status.MAX_STEPS
+"""The verdict of an algorithm that would go on, and so the status if nothing else applies."""
+
+
+class State(NamedTuple):
+    """An iterate, and what the algorithm needs to make the next."""
+
+    x: Sparse
+    residual_norm: Float[Array, ""]
+    verdict: Int[Array, ""]  # the algorithm's own reason to stop here, or RUNNING
+    work: Any  # the residual, unless the algorithm keeps something else
+
+    @staticmethod
+    def of(x: Sparse, r: Inexact[Array, " m"]) -> "State":
+        return State(x, norm(r), jnp.int32(RUNNING), r)
+
+    @staticmethod
+    def at(A: Dense, problem: Problem, x: Sparse) -> "State":
+        return State.of(x, residual(A, problem, x))
+
+    def stop_if(self, flag: ArrayLike, verdict: Status) -> "State":
+        return self._replace(verdict=jnp.where(flag, jnp.int32(verdict), self.verdict))
+
+
+class Outcome(NamedTuple):
+    """How a loop ended, in the problem's scale."""
+
+    x: Sparse
+    residual_norm: Float[Array, ""]
+    verdict: Int[Array, ""]
+    num_steps: Int[Array, ""]
+    history: tuple[Sparse, Float[Array, " max_steps"]] | None
+
+
+@dataclass(frozen=True)
+class Algorithm(abc.ABC):
+    """An `init` and a `step` for one problem. Fields are static: they fix shapes.
+
+    A step that should not be taken returns the iterate it was given, and the loop then stops.
+    """
+
+    max_k: int
+
+    refines: ClassVar[bool] = True
+    """Whether atoms can leave the support. If so it takes `x0`, and may cycle or get worse."""
+
+    needs_k: ClassVar[bool] = True
+
+    @property
+    def default_max_steps(self) -> int:
+        return 100 + 10 * self.max_k
+
+    @property
+    def typical_steps(self) -> int:
+        """A guess that decides whether a batch repays a Gram matrix; 0 if it uses none."""
+        return 8
+
+    def init(self, A: Dense, problem: Problem) -> State:
+        """Start from the k largest terms of `x0`, or from zero."""
+        if problem.x0 is not None:
+            return State.at(A, problem, thresholded(problem.x0, problem.k, self.max_k))
+        return State.of(Sparse.zero(self.max_k, A.shape[1], problem.y), problem.y)
+
+    @abc.abstractmethod
+    def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+        """The state after step t + 1. All problems of a batch share t."""
+
+    def readout(self, A: Dense, problem: Problem, state: State) -> State:
+        """The state with its coefficients and true residual norm, if steps put those off."""
+        return state
+
+    def solve(
+        self, A: Dense, problem: Problem, loop: Callable[["Algorithm", Dense], Outcome]
+    ) -> Outcome:
+        """Run the loop. Overridden by an algorithm that has a fast form and a safe one."""
+        return loop(self, A)

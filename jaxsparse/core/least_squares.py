@@ -1,0 +1,66 @@
+"""Least squares on a support: Cholesky where that is accurate, the SVD where it is not."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Bool, Inexact
+
+from jaxsparse._numerics import energy, epsilon, matmul, replace_if
+from jaxsparse.core.supports import Sparse, Support
+from jaxsparse.operators.dense import Dense
+
+Solve = Callable[[Array], Array]
+
+RANK_CUTOFF = 16
+"""Directions shorter than this many epsilons, relative to the longest, count as rounding."""
+
+
+def fit(A: Dense, y: Inexact[Array, " m"], support: Support) -> Sparse:
+    """The x on `support` that minimises ‖y − Ax‖, and of those the one of least norm."""
+    m, n = A.shape
+    atoms, used = A.atoms(support), support < n
+
+    def by_columns() -> tuple[Array, Array]:
+        solve, full_rank = _cholesky(A.atom_products(support) + jnp.diag(~used))
+        values, accurate = refined(lambda r: solve(matmul(atoms.conj(), r)), atoms, y)
+        return values, accurate & full_rank & (used.sum() <= m)
+
+    def by_rows() -> tuple[Array, Array]:
+        solve, full_rank = _cholesky(matmul(atoms.T, atoms.conj()))
+        values, accurate = refined(lambda r: matmul(atoms.conj(), solve(r)), atoms, y)
+        return values, accurate & full_rank
+
+    values, accurate = by_columns()
+    if support.size > m:
+        values, accurate = replace_if(~accurate & (used.sum() > m), by_rows, (values, accurate))
+    values = replace_if(~accurate, lambda: _by_svd(atoms, y), values)
+    return Sparse(support, jnp.where(used, values, 0))
+
+
+def refined(
+    pseudo_inverse: Solve, atoms: Inexact[Array, "slots m"], y: Inexact[Array, " m"]
+) -> tuple[Inexact[Array, " slots"], Bool[Array, ""]]:
+    """Fit y, then fit what is left. Also says whether that reached working precision.
+
+    The second pass squares the relative error of the first, which the correction measures.
+    """
+    values = pseudo_inverse(y)
+    correction = pseudo_inverse(y - matmul(values, atoms))
+    return values + correction, energy(correction) <= epsilon(y) * energy(values)
+
+
+def _cholesky(gram: Inexact[Array, "size size"]) -> tuple[Solve, Bool[Array, ""]]:
+    factor = lax.linalg.cholesky(gram, symmetrize_input=False)
+    pivots = jnp.diagonal(factor).real ** 2
+    full_rank = (pivots > epsilon(gram) ** 0.5 * jnp.diagonal(gram).real).all()
+    return lambda b: cho_solve((factor, True), b), full_rank
+
+
+def _by_svd(atoms: Inexact[Array, "slots m"], y: Inexact[Array, " m"]) -> Inexact[Array, " slots"]:
+    # A matrix with NaN is reported elsewhere, and must not reach LAPACK's iteration.
+    u, s, vh = jnp.linalg.svd(jnp.nan_to_num(atoms.T, posinf=0, neginf=0), full_matrices=False)
+    kept = s > RANK_CUTOFF * epsilon(y) * s[0]
+    inverse = jnp.where(kept, 1 / jnp.where(kept, s, 1), 0)
+    return refined(lambda r: matmul(matmul(r, u.conj()) * inverse, vh.conj()), atoms, y)[0]

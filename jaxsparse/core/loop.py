@@ -1,0 +1,133 @@
+"""The one loop: it counts, stops, keeps the best iterate and records history."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsparse._numerics import any_in_batch, epsilon, select, with_entry
+from jaxsparse.core.algorithm import RUNNING, Algorithm, Outcome, State
+from jaxsparse.core.problem import Problem
+from jaxsparse.core.solution import History, Solution, Status
+from jaxsparse.core.supports import Sparse
+from jaxsparse.operators.dense import Dense
+
+DIVERGENCE_FACTOR = 1e6
+"""A residual this many times ‖y‖, or the warm start's residual if that is larger, diverged."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The shared options that are fixed when compiling."""
+
+    max_steps: int
+    normalize: bool
+    keep_best: bool
+    history: bool
+
+
+class _Carry(NamedTuple):
+    t: Int[Array, ""]
+    num_steps: Int[Array, ""]
+    state: State
+    best: tuple[Sparse, Float[Array, ""]] | None
+    landmark: Sparse | None  # the iterate at the last power of two, which a cycle comes back to
+    history: tuple[Sparse, Float[Array, " max_steps"]] | None
+
+
+def solve(algorithm: Algorithm, settings: Settings, A: Dense, problem: Problem) -> Solution:
+    """Solve one problem, and report it in the caller's scale."""
+    outcome = algorithm.solve(A, problem, lambda form, A: _loop(form, settings, A, problem))
+    n = A.shape[1]
+
+    def reported(x: Sparse, residual_norm: Array) -> dict[str, Array]:
+        mask = (x.indices < n) & problem.finite
+        values = x.values * jnp.take(A.scale, x.indices, mode="clip") * problem.y_scale
+        return {
+            "indices": jnp.where(mask, x.indices, 0),
+            "values": jnp.where(problem.finite, jnp.where(mask, values, 0), jnp.nan),
+            "mask": mask,
+            "residual_norm": jnp.where(problem.finite, residual_norm * problem.y_scale, jnp.nan),
+        }
+
+    status = jnp.where(
+        outcome.residual_norm <= problem.tolerance, jnp.int32(Status.CONVERGED), outcome.verdict
+    )
+    status = jnp.where(problem.finite, status, jnp.int32(Status.NONFINITE))
+    return Solution(
+        **reported(outcome.x, outcome.residual_norm),
+        num_steps=outcome.num_steps,
+        status=jnp.where(problem.valid_k, status, jnp.int32(Status.INVALID_K)),
+        history=None if outcome.history is None else History(**reported(*outcome.history)),
+        n=n,
+    )
+
+
+def _loop(algorithm: Algorithm, settings: Settings, A: Dense, problem: Problem) -> Outcome:
+    start = algorithm.init(A, problem)
+    ceiling = DIVERGENCE_FACTOR * jnp.maximum(problem.y_norm, start.residual_norm)
+
+    def running(state: State) -> Bool[Array, ""]:
+        return (state.verdict == RUNNING) & (state.residual_norm > problem.tolerance)
+
+    # One predicate for a whole batch keeps t unbatched, and spares `vmap` from copying the work
+    # space at each step to hold finished problems still. Only their iterates are held.
+    def unfinished(carry: _Carry) -> Bool[Array, ""]:
+        return (carry.t < settings.max_steps) & any_in_batch(running(carry.state))
+
+    def advance(carry: _Carry) -> _Carry:
+        t, num_steps, old, best, landmark, history = carry
+        active = running(old)
+        new = algorithm.step(A, problem, old, t)
+        moved = ~_same(new.x, old.x)
+        repeats = ~moved if landmark is None else ~moved | _same(new.x, landmark)
+        new = new.stop_if(repeats & (new.verdict == RUNNING), Status.STATIONARY)
+        new = new.stop_if(~(new.residual_norm <= ceiling), Status.DIVERGED)
+
+        taken = active & moved & jnp.isfinite(new.residual_norm)
+        iterate = select(taken, _iterate(new), _iterate(old))
+        state = State(*iterate, jnp.where(active, new.verdict, old.verdict), new.work)
+        if best is not None:
+            best = select(state.residual_norm < best[1], iterate, best)
+        if landmark is not None:
+            landmark = select((t & (t + 1)) == 0, state.x, landmark)
+        if history is not None:
+            row = _iterate(algorithm.readout(A, problem, state))
+            history = jax.tree.map(lambda rows, new: with_entry(rows, t, new), history, row)
+        return _Carry(t + 1, num_steps + taken, state, best, landmark, history)
+
+    def blank_rows(like: Array) -> Array:
+        return jnp.zeros((settings.max_steps, *like.shape), like.dtype)
+
+    end = _Carry(
+        t=jnp.int32(0),
+        num_steps=jnp.int32(0),
+        state=start,
+        best=_iterate(start) if algorithm.refines and settings.keep_best else None,
+        landmark=start.x if algorithm.refines else None,
+        history=jax.tree.map(blank_rows, _iterate(start)) if settings.history else None,
+    )
+    if settings.max_steps > 0:
+        end = lax.while_loop(unfinished, advance, end)
+
+    # A running residual can meet a tolerance that the true one misses by rounding.
+    stalled = (end.state.verdict == RUNNING) & ~running(end.state)
+    last = algorithm.readout(A, problem, end.state.stop_if(stalled, Status.STATIONARY))
+    history = end.history
+    if history is not None:
+        written = jnp.arange(settings.max_steps) < end.num_steps
+        history = jax.vmap(select, (0, 0, None))(written, history, _iterate(last))
+    return Outcome(*(end.best or _iterate(last)), last.verdict, end.num_steps, history)
+
+
+def _iterate(state: State) -> tuple[Sparse, Float[Array, ""]]:
+    return state.x, state.residual_norm
+
+
+def _same(a: Sparse, b: Sparse) -> Bool[Array, ""]:
+    """Whether two iterates differ by rounding at most."""
+    rounding = 2 * epsilon(a.values) * jnp.abs(b.values).max()
+    return ((a.indices == b.indices) & (jnp.abs(a.values - b.values) <= rounding)).all()

@@ -1,0 +1,111 @@
+"""One problem as an algorithm sees it, and the way there from the caller's scale and back."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from jaxsparse._numerics import epsilon, matmul, norm, power_of_two_near
+from jaxsparse.core.supports import Sparse
+from jaxsparse.operators.dense import Dense, column_norms
+
+
+class Request(NamedTuple):
+    """All that may differ between the problems of a batch, A aside, in the caller's scale."""
+
+    y: Inexact[Array, "*batch m"]
+    k: Int[Array, "*batch"]
+    atol: Float[Array, "*batch"]
+    rtol: Float[Array, "*batch"]
+    x0: Inexact[Array, "*batch n"] | None
+    parameters: dict[str, Array]  # the algorithm's own numbers, such as `step`
+
+
+class Scaled(NamedTuple):
+    """A with columns of norm at most 1, so that nothing computed from it overflows."""
+
+    operator: Dense
+    unit_step: Float[Array, ""]  # what the caller's step of 1 becomes on `operator`
+    finite: Bool[Array, ""]
+
+
+def scaled(A: Inexact[Array, "m n"], normalize: bool) -> Scaled:
+    norms = column_norms(A)
+    finite = jnp.isfinite(norms).all()
+    if normalize:
+        scale = jnp.where(norms > 0, 1 / jnp.where(norms > 0, norms, 1), 0)
+        return Scaled(Dense(A, scale), jnp.ones((), norms.dtype), finite)
+    size = 2 * power_of_two_near(norms.max())
+    return Scaled(Dense(A, jnp.full_like(norms, 1 / size)), size**2, finite)
+
+
+class Problem(eqx.Module):
+    """A request with y of size about 1. Bad input becomes y = 0, which ends at once."""
+
+    y: Inexact[Array, " m"]
+    y_norm: Float[Array, ""]
+    y_scale: Float[Array, ""]
+    y_correlations: Inexact[Array, " n"] | None  # Aᴴy, kept beside a Gram matrix
+    k: Int[Array, ""]
+    tolerance: Float[Array, ""]
+    x0: Inexact[Array, " n"] | None
+    parameters: dict[str, Array]
+    finite: Bool[Array, ""]
+    valid_k: Bool[Array, ""]
+
+    @property
+    def noise_floor(self) -> Float[Array, ""]:
+        """A unit atom whose correlation with the residual is below this fits only rounding."""
+        return epsilon(self.y) * self.y_norm
+
+
+def posed(A: Scaled, request: Request, max_k: int) -> Problem:
+    numbers = [request.y, request.x0, *request.parameters.values()]
+    finite = A.finite & ~jnp.isnan(request.atol + request.rtol)
+    for number in numbers:
+        finite &= number is None or jnp.isfinite(number).all()
+    valid_k = (request.k >= 0) & (request.k <= max_k)
+
+    y = jnp.where(finite, request.y, 0)
+    y_scale = power_of_two_near(jnp.abs(y).max())
+    y = y / y_scale
+    y_norm = norm(y)
+
+    x0, scale = request.x0, A.operator.scale
+    if x0 is not None:
+        x0 = jnp.where((y_norm > 0) & (scale > 0), x0 / y_scale / jnp.where(scale > 0, scale, 1), 0)
+    parameters = dict(request.parameters)
+    if "step" in parameters:
+        parameters["step"] *= A.unit_step
+    return Problem(
+        y=y,
+        y_norm=y_norm,
+        y_scale=y_scale,
+        y_correlations=None if A.operator.gram is None else A.operator.rmv(y),
+        k=jnp.where(valid_k & finite, request.k, 0),
+        tolerance=jnp.where(finite, request.atol / y_scale + request.rtol * y_norm, 0),
+        x0=x0,
+        parameters=parameters,
+        finite=finite,
+        valid_k=valid_k,
+    )
+
+
+def residual(A: Dense, problem: Problem, x: Sparse) -> Inexact[Array, " m"]:
+    return problem.y - matmul(x.values, A.atoms(x.indices))
+
+
+def correlations(
+    A: Dense, problem: Problem, x: Sparse | None = None, r: Inexact[Array, " m"] | None = None
+) -> Inexact[Array, " n"]:
+    """Aᴴr for the residual r of x, or Aᴴy without them.
+
+    A Gram matrix gives it in k·n operations instead of m·n. Either way the rounding error is
+    that of forming y − Ax.
+    """
+    if A.gram is None or problem.y_correlations is None:
+        return A.rmv(problem.y if r is None else r)
+    if x is None:
+        return problem.y_correlations
+    return problem.y_correlations - matmul(x.values, jnp.take(A.gram, x.indices, 0, mode="clip"))

@@ -1,0 +1,137 @@
+"""What a solver returns."""
+
+import enum
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+
+class Status(enum.IntEnum):
+    """Why a solver stopped. The first that applies is reported."""
+
+    INVALID_K = 0
+    NONFINITE = 1
+    CONVERGED = 2
+    DIVERGED = 3
+    SPARSITY_REACHED = 4
+    STATIONARY = 5
+    MAX_STEPS = 6
+
+    @property
+    def message(self) -> str:
+        """The status in words, with the mend where there is one."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.INVALID_K: "k lies outside 0 to max_k; raise max_k or mend k",
+    Status.NONFINITE: "the input holds NaN or Inf; remove or replace those entries",
+    Status.CONVERGED: "the residual met the tolerance",
+    Status.DIVERGED: "the residual blew up; lower step",
+    Status.SPARSITY_REACHED: "the support is full",
+    Status.STATIONARY: "further steps would not improve the fit",
+    Status.MAX_STEPS: "the solver ran out of steps; raise max_steps",
+}
+
+
+class History(eqx.Module):
+    """Row i is the iterate after step i + 1. Rows past `num_steps` repeat the last iterate."""
+
+    residual_norm: Float[Array, "*batch max_steps"]
+    indices: Int[Array, "*batch max_steps slots"]
+    values: Inexact[Array, "*batch max_steps slots"]
+    mask: Bool[Array, "*batch max_steps slots"]
+
+
+class Solution(eqx.Module):
+    """A sparse x, held as a fixed number of slots, and how it was reached.
+
+    Attributes:
+        indices: The atom in each slot. Used slots come first; an unused one has index 0.
+        values: The coefficient in each slot, in the caller's scale; 0 in an unused one.
+        mask: Which slots are in use.
+        residual_norm: ‖y − Ax‖₂, computed from the returned x.
+        num_steps: How many steps changed the iterate.
+        status: A `Status`, as an integer array.
+        history: A `History` if it was asked for, else None.
+        n: The length of x.
+    """
+
+    indices: Int[Array, "*batch slots"]
+    values: Inexact[Array, "*batch slots"]
+    mask: Bool[Array, "*batch slots"]
+    residual_norm: Float[Array, "*batch"]
+    num_steps: Int[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    history: History | None
+    n: int = eqx.field(static=True)
+
+    @property
+    def x(self) -> Inexact[Array, "*batch n"]:
+        """The dense answer, built on each access. All NaN where the status is `NONFINITE`."""
+        return _dense_x(self)
+
+    @property
+    def support(self) -> Bool[Array, "*batch n"]:
+        """Which entries of x are in use."""
+        return _scatter(self, self.mask, jnp.zeros(self.status.shape, bool))
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        """Whether the solver finished. It does not say that x is the true signal."""
+        finished = (Status.CONVERGED, Status.SPARSITY_REACHED, Status.STATIONARY)
+        return jnp.isin(self.status, jnp.array([int(s) for s in finished], self.status.dtype))
+
+    def __repr__(self) -> str:
+        concrete = jax.Array | np.ndarray | np.generic
+        leaves = jax.tree.leaves(self)
+        if not leaves or any(
+            isinstance(leaf, jax.core.Tracer) or not isinstance(leaf, concrete) for leaf in leaves
+        ):
+            return eqx.tree_pformat(self)
+        return _summary(jax.device_get(self))
+
+
+@jax.jit
+def _scatter(solution: Solution, per_slot: Array, background: Array) -> Array:
+    n = solution.n
+
+    @partial(jnp.vectorize, signature="(slots),(slots),()->(n)")
+    def one(indices: Array, values: Array, fill: Array) -> Array:
+        return jnp.full(n, fill, values.dtype).at[indices].set(values, mode="drop")
+
+    return one(jnp.where(solution.mask, solution.indices, n), per_slot, background)
+
+
+@jax.jit
+def _dense_x(solution: Solution) -> Array:
+    background = jnp.where(solution.status == Status.NONFINITE, jnp.nan, 0)
+    return _scatter(solution, solution.values, background)
+
+
+def _summary(solution: Solution) -> str:
+    status, dtype = np.asarray(solution.status), solution.values.dtype
+    if status.size == 0:
+        return f"Solution of no signals ({dtype})"
+
+    def span(values: Array, style: str) -> str:
+        finite = np.asarray(values)[np.isfinite(values)]
+        if finite.size == 0:
+            return "nan"
+        low, high = format(finite.min(), style), format(finite.max(), style)
+        return low if low == high else f"{low} to {high}"
+
+    title = f"Solution of {status.size} signals" if status.ndim else "Solution"
+    lines = [
+        f"{title}: {span(solution.mask.sum(axis=-1), 'd')} of {solution.n} atoms, "
+        f"residual norm {span(solution.residual_norm, '.3g')}, "
+        f"steps {span(solution.num_steps, 'd')} ({dtype})"
+    ]
+    for code, count in zip(*np.unique(status, return_counts=True), strict=True):
+        tally = f"{count} " if status.ndim else ""
+        lines.append(f"  {tally}{Status(code).name}: {Status(code).message}")
+    return "\n".join(lines)

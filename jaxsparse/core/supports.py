@@ -1,0 +1,96 @@
+"""Supports of fixed shape, and the selections that build them.
+
+A support is an array of atom indices in which n marks an unused slot: scatters drop it and
+gathers fill it with 0, so padding never collides with an atom. The thresholding solvers keep
+supports in ascending order. Equal sets are then equal arrays, and ties go to the lowest index.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+
+from jaxsparse._numerics import entry
+
+Support = Int[Array, " slots"]
+
+_BLOCK = 32
+
+
+class Sparse(NamedTuple):
+    """A sparse vector. Unused slots have index n and value 0."""
+
+    indices: Support
+    values: Inexact[Array, " slots"]
+
+    @staticmethod
+    def zero(slots: int, n: int, like: Array) -> "Sparse":
+        return Sparse(jnp.full(slots, n, jnp.int32), jnp.zeros(slots, like.dtype))
+
+    @staticmethod
+    def of(z: Inexact[Array, " n"], indices: Support) -> "Sparse":
+        """The entries of `z` on a support."""
+        return Sparse(indices, jnp.take(z, indices, mode="fill", fill_value=0))
+
+    def added_to(self, z: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+        return z.at[self.indices].add(self.values, mode="drop")
+
+
+def strongest(z: Inexact[Array, " n"]) -> Int[Array, ""]:
+    """The lowest index of the largest |z|.
+
+    On the CPU `argmax` is several times slower than `max`, and `max` is fastest on integers. So
+    find the best block by its bit patterns, which order as the magnitudes do, and look inside.
+    """
+    blocks = jnp.pad(jnp.abs(z), (0, -z.size % _BLOCK)).reshape(-1, _BLOCK)
+    keys = blocks.view(f"int{8 * blocks.dtype.itemsize}")
+    block = lax.argmax(keys.max(axis=1), 0, jnp.int32)
+    return block * _BLOCK + lax.argmax(entry(keys, block), 0, jnp.int32)
+
+
+def ranked(
+    scores: Float[Array, " n"], count: ArrayLike, slots: int
+) -> tuple[Float[Array, " slots"], Support]:
+    """The `count` best scores, descending, and their indices. A score of 0 is never chosen."""
+    n = scores.size
+    best, indices = lax.top_k(scores, min(slots, n))
+    used = (jnp.arange(best.size) < count) & (best != 0)
+    return jnp.where(used, best, 0), jnp.where(used, indices, n)
+
+
+def largest(z: Inexact[Array, " n"], count: ArrayLike, slots: int) -> Support:
+    """Where the `count` largest non-zero |z| are, in ascending order of index."""
+    return lax.sort(ranked(jnp.abs(z), count, slots)[1], is_stable=False)
+
+
+def outside(z: Array, support: Support) -> Array:
+    """`z` with zeros on the support."""
+    return z.at[support].set(0, mode="drop")
+
+
+def union(a: Support, b: Support, n: int) -> Support:
+    """Every atom of `a` or `b` once, in ascending order, with unused slots in between."""
+    merged = lax.sort(jnp.concatenate([a, b]), is_stable=False)
+    repeats = jnp.pad(merged[1:] == merged[:-1], (1, 0))
+    return jnp.where(repeats, n, merged)
+
+
+def pruned(x: Sparse, count: ArrayLike, slots: int, n: int) -> Sparse:
+    """The `count` largest terms of `x`, whose atoms must ascend."""
+    kept = largest(x.values, count, slots)
+    indices = jnp.take(x.indices, kept, mode="fill", fill_value=n)
+    return Sparse(indices, Sparse.of(x.values, kept).values)
+
+
+def thresholded(z: Inexact[Array, " n"], k: ArrayLike, slots: int) -> Sparse:
+    """The hard thresholding operator H_k(z)."""
+    return Sparse.of(z, largest(z, k, slots))
+
+
+def partially_thresholded(
+    z: Inexact[Array, " n"], support: Support, k: ArrayLike, slots: int, l: ArrayLike, l_slots: int
+) -> Sparse:
+    """H_k(z; support, l), by Proposition 3 of Jain, Tewari and Dhillon (2011)."""
+    _, newcomers = ranked(jnp.abs(outside(z, support)), l, l_slots)
+    return pruned(Sparse.of(z, union(support, newcomers, z.size)), k, slots, z.size)

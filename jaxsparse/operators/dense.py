@@ -1,0 +1,70 @@
+"""A matrix in memory, seen with rescaled columns."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact, Int
+
+from jaxsparse._numerics import matmul, power_of_two_near, replace_if, squared
+
+
+class Dense(eqx.Module):
+    """The operator `matrix · diag(scale)`, whose columns are called atoms.
+
+    The product is not formed, so that one solve does not pay for a copy of A. Batches add
+    `atom_major` and `gram`, which change the speed of the methods and not their meaning.
+    """
+
+    matrix: Inexact[Array, "m n"]
+    scale: Float[Array, " n"]
+    atom_major: Inexact[Array, "n m"] | None = None
+    gram: Inexact[Array, "n n"] | None = None  # row i is Aᴴaᵢ
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        m, n = self.matrix.shape
+        return m, n
+
+    def rmv(self, r: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
+        """Aᴴr, written as r @ A because XLA's CPU backend copies A to transpose it."""
+        return matmul(r.conj(), self.matrix).conj() * self.scale
+
+    def atoms(self, indices: Int[Array, " slots"]) -> Inexact[Array, "slots m"]:
+        """The chosen columns, as rows. An index of n gives a row of zeros."""
+        if self.atom_major is not None:
+            rows = jnp.take(self.atom_major, indices, axis=0, mode="clip")
+        else:
+            columns = jnp.take(self.matrix, indices, axis=1, mode="clip")
+            rows = columns.T * jnp.take(self.scale, indices, mode="clip")[:, None]
+        return jnp.where(indices[:, None] < self.shape[1], rows, 0)
+
+    def atom_products(self, indices: Int[Array, " slots"]) -> Inexact[Array, "slots slots"]:
+        """⟨aᵢ, aⱼ⟩ for the chosen atoms, and 0 where an index is n."""
+        if self.gram is None:
+            atoms = self.atoms(indices)
+            return matmul(atoms.conj(), atoms.T)
+        used = indices < self.shape[1]
+        block = self.gram.at[indices[:, None], indices[None, :]].get(
+            mode="clip", wrap_negative_indices=False
+        )
+        return jnp.where(used[:, None] & used[None, :], block.conj(), 0)
+
+    def with_atom_major(self) -> "Dense":
+        return replace(self, atom_major=self.matrix.T * self.scale[:, None])
+
+    def with_gram(self) -> "Dense":
+        rows = self.matrix.T * self.scale[:, None]
+        return replace(self, atom_major=rows, gram=matmul(rows, rows.T.conj()))
+
+
+def column_norms(matrix: Inexact[Array, "m n"]) -> Float[Array, " n"]:
+    """Column norms at any scale. They are not finite where a column holds NaN or Inf."""
+    squares = squared(matrix).sum(axis=0)
+
+    def without_underflow_or_overflow() -> Array:
+        peak = power_of_two_near(jnp.abs(matrix).max(axis=0))
+        return peak * jnp.sqrt(squared(matrix / peak[None, :]).sum(axis=0))
+
+    in_range = jnp.isfinite(squares) & (squares > float(jnp.finfo(matrix.dtype).tiny) ** 0.5)
+    return replace_if(~in_range.all(), without_underflow_or_overflow, jnp.sqrt(squares))
