@@ -85,8 +85,6 @@ class Algorithm(abc.ABC):
         """The state with its coefficients and true residual norm, if steps put those off."""
         return state
 
-    def solve(
-        self, A: Dense, problem: Problem, loop: Callable[["Algorithm", Dense], Outcome]
-    ) -> Outcome:
+    def solve(self, A: Dense, problem: Problem, loop: Callable[["Algorithm"], Outcome]) -> Outcome:
         """Run the loop. Overridden by an algorithm that has a fast form and a safe one."""
-        return loop(self, A)
+        return loop(self)

@@ -40,7 +40,7 @@ class _Carry(NamedTuple):
 
 def solve(algorithm: Algorithm, settings: Settings, A: Dense, problem: Problem) -> Solution:
     """Solve one problem, and report it in the caller's scale."""
-    outcome = algorithm.solve(A, problem, lambda form, A: _loop(form, settings, A, problem))
+    outcome = algorithm.solve(A, problem, lambda form: _loop(form, settings, A, problem))
     n = A.shape[1]
 
     def reported(x: Sparse, residual_norm: Array) -> dict[str, Array]:

@@ -19,7 +19,7 @@ class Request(NamedTuple):
     atol: Float[Array, "*batch"]
     rtol: Float[Array, "*batch"]
     x0: Inexact[Array, "*batch n"] | None
-    parameters: dict[str, Array]  # the algorithm's own numbers, such as `step`
+    step: Float[Array, "*batch"] | None
 
 
 class Scaled(NamedTuple):
@@ -50,7 +50,7 @@ class Problem(eqx.Module):
     k: Int[Array, ""]
     tolerance: Float[Array, ""]
     x0: Inexact[Array, " n"] | None
-    parameters: dict[str, Array]
+    step: Float[Array, ""]
     finite: Bool[Array, ""]
     valid_k: Bool[Array, ""]
 
@@ -61,9 +61,8 @@ class Problem(eqx.Module):
 
 
 def posed(A: Scaled, request: Request, max_k: int) -> Problem:
-    numbers = [request.y, request.x0, *request.parameters.values()]
     finite = A.finite & ~jnp.isnan(request.atol + request.rtol)
-    for number in numbers:
+    for number in (request.y, request.x0, request.step):
         finite &= number is None or jnp.isfinite(number).all()
     valid_k = (request.k >= 0) & (request.k <= max_k)
 
@@ -75,9 +74,6 @@ def posed(A: Scaled, request: Request, max_k: int) -> Problem:
     x0, scale = request.x0, A.operator.scale
     if x0 is not None:
         x0 = jnp.where((y_norm > 0) & (scale > 0), x0 / y_scale / jnp.where(scale > 0, scale, 1), 0)
-    parameters = dict(request.parameters)
-    if "step" in parameters:
-        parameters["step"] *= A.unit_step
     return Problem(
         y=y,
         y_norm=y_norm,
@@ -86,7 +82,7 @@ def posed(A: Scaled, request: Request, max_k: int) -> Problem:
         k=jnp.where(valid_k & finite, request.k, 0),
         tolerance=jnp.where(finite, request.atol / y_scale + request.rtol * y_norm, 0),
         x0=x0,
-        parameters=parameters,
+        step=A.unit_step * (1 if request.step is None else request.step),
         finite=finite,
         valid_k=valid_k,
     )

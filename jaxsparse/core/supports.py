@@ -89,8 +89,8 @@ def thresholded(z: Inexact[Array, " n"], k: ArrayLike, slots: int) -> Sparse:
 
 
 def partially_thresholded(
-    z: Inexact[Array, " n"], support: Support, k: ArrayLike, slots: int, l: ArrayLike, l_slots: int
+    z: Inexact[Array, " n"], support: Support, k: ArrayLike, slots: int, l: int
 ) -> Sparse:
     """H_k(z; support, l), by Proposition 3 of Jain, Tewari and Dhillon (2011)."""
-    _, newcomers = ranked(jnp.abs(outside(z, support)), l, l_slots)
+    _, newcomers = ranked(jnp.abs(outside(z, support)), l, l)
     return pruned(Sparse.of(z, union(support, newcomers, z.size)), k, slots, z.size)

@@ -1,0 +1,178 @@
+"""From a public call to a solution: the options that all solvers share."""
+
+import difflib
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, TypedDict
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
+
+from jaxsparse.core import checks, stacks
+from jaxsparse.core.algorithm import Algorithm
+from jaxsparse.core.batching import Job, solve_batch
+from jaxsparse.core.loop import Settings
+from jaxsparse.core.problem import Request
+from jaxsparse.core.solution import Solution
+
+Data = Array | ArrayLike
+Count = int | np.integer | Array
+Real = float | np.floating | Array
+
+DEFAULT_RTOL_IN_EPSILONS = 32
+_MAX_DEFAULT_BYTES = 2**30
+
+
+class Options(TypedDict, total=False):
+    """The keyword options of every solver. `docs/solvers.md` describes them."""
+
+    atol: Real | None
+    rtol: Real | None
+    max_steps: int | None
+    max_k: int | None
+    x0: Data | None
+    normalize: bool
+    iterate: Literal["best", "last"]
+    history: bool
+
+
+def call(
+    name: str,
+    build: Callable[[int], Algorithm],
+    A: Data,
+    y: Data,
+    k: Count | None,
+    options: Options,
+    *,
+    step: Real | None = None,
+) -> Solution:
+    """Check a call to the solver `name`, whose algorithm `build` makes for a capacity; run it."""
+    _check_names(name, options)
+    A, y = checks.as_array("A", A), checks.as_array("y", y)
+    checks.check_shapes(A.shape, y.shape)
+    dtype = checks.working_dtype(A, y)
+    real = np.finfo(dtype).dtype
+
+    sparsity, capacity = _sparsity(k, options.get("max_k"), min(A.shape))
+    algorithm = build(max(capacity, 1))
+    if k is None and algorithm.needs_k:
+        raise TypeError(f"{name} needs k, but k = None; omp and mp can stop by atol or rtol alone")
+    settings = _settings(algorithm, options)
+    if k is None and options.get("max_k") is None:
+        _check_default_capacity(capacity, y.shape, dtype, settings)
+
+    def tolerance(key: str, value: Any, default: float) -> Any:
+        value = default if value is None else checks.real_number(key, value, zero_allowed=True)
+        return _scalar(value, real)
+
+    default_rtol = DEFAULT_RTOL_IN_EPSILONS * float(np.finfo(dtype).eps)
+    matrix = checks.finite_array("A", A, dtype)
+    request = Request(
+        y=checks.finite_array("y", y, dtype),
+        k=_scalar(sparsity, np.dtype(np.int32)),
+        atol=tolerance("atol", options.get("atol"), 0.0),
+        rtol=tolerance("rtol", options.get("rtol"), default_rtol),
+        x0=_warm_start(name, algorithm, options.get("x0"), (*y.shape[:-1], A.shape[1]), dtype),
+        step=None if step is None else _scalar(step, real),
+    )
+    job = Job(algorithm, settings, wide=jax.default_backend() != "cpu")
+    return (_solve_one if y.ndim == 1 else _solve_many)(job, matrix, request)
+
+
+def _solve_many(job: Job, A: Array, request: Request) -> Solution:
+    return solve_batch(job, A, _for_each_signal(request)._replace(y=request.y))
+
+
+@partial(jax.jit, static_argnums=0)
+def _solve_one(job: Job, A: Array, request: Request) -> Solution:
+    return stacks.index(solve_batch(job, A, stacks.index(request, None)), 0)
+
+
+@jax.jit
+def _for_each_signal(request: Request) -> Request:
+    signals, x0 = len(request.y), request.x0
+    scalars = request._replace(y=None, x0=None)  # type: ignore[arg-type]
+    return jax.tree.map(lambda scalar: jnp.broadcast_to(scalar, signals), scalars)._replace(
+        x0=None if x0 is None else jnp.broadcast_to(x0, (signals, x0.shape[-1]))
+    )
+
+
+def _scalar(value: Any, dtype: np.dtype) -> Any:
+    return jnp.asarray(value, dtype) if checks.is_traced(value) else np.asarray(value, dtype)
+
+
+def _check_names(name: str, options: Options) -> None:
+    known = list(Options.__annotations__)
+    for key in options:
+        if key not in known:
+            nearest = difflib.get_close_matches(key, known, n=1)
+            mend = f"did you mean {nearest[0]!r}? " if nearest else ""
+            raise TypeError(
+                f"{name} has no option {key!r}; {mend}the shared options are {', '.join(known)}"
+            )
+
+
+def _sparsity(k: Any, max_k: Any, limit: int) -> tuple[Count, int]:
+    """k as data, and the static number of atoms to make room for."""
+    if max_k is not None:
+        max_k = checks.static_integer("max_k", max_k, 1, limit, "min(m, n)")
+    if k is None:
+        return max_k or limit, max_k or limit
+    if checks.is_traced(k):
+        if max_k is None:
+            raise ValueError(
+                f"k is traced, so it cannot fix shapes; pass max_k, at most min(m, n) = {limit}, "
+                "or make k a static argument"
+            )
+        return checks.traced_integer("k", k), max_k
+    k = checks.static_integer("k", k, 0, max_k or limit, "max_k" if max_k else "min(m, n)")
+    return k, max_k or k
+
+
+def _settings(algorithm: Algorithm, options: Options) -> Settings:
+    max_steps, iterate = options.get("max_steps"), options.get("iterate", "best")
+    if max_steps is None:
+        max_steps = algorithm.default_max_steps
+    if iterate not in ("best", "last"):
+        raise ValueError(f"iterate must be 'best' or 'last', but iterate = {iterate!r}")
+    return Settings(
+        max_steps=checks.static_integer("max_steps", max_steps, 0, 2**31 - 1, "2³¹ − 1"),
+        normalize=checks.flag("normalize", options.get("normalize", True)),
+        keep_best=iterate == "best",
+        history=checks.flag("history", options.get("history", False)),
+    )
+
+
+def _check_default_capacity(
+    capacity: int, y_shape: tuple[int, ...], dtype: np.dtype, settings: Settings
+) -> None:
+    *batch, m = y_shape
+    rows = int(np.prod(batch)) * (1 + settings.history * settings.max_steps)
+    needed = capacity * (m + capacity + 2 * rows) * dtype.itemsize
+    if needed > _MAX_DEFAULT_BYTES:
+        raise ValueError(
+            f"without k, room for min(m, n) = {capacity} atoms would take {needed / 2**30:.1f} GiB; "
+            "pass max_k, the most atoms you expect"
+        )
+
+
+def _warm_start(
+    name: str, algorithm: Algorithm, x0: Any, shape: tuple[int, ...], dtype: np.dtype
+) -> Array | None:
+    if x0 is None:
+        return None
+    if not algorithm.refines:
+        raise TypeError(
+            f"{name} builds its support from nothing, so it takes no x0; "
+            "iht, htp, ompr, cosamp and two_stage refine an estimate"
+        )
+    x0 = checks.as_array("x0", x0)
+    if x0.shape not in (shape, shape[-1:]):
+        allowed = " or ".join(map(str, dict.fromkeys([shape[-1:], shape])))
+        raise ValueError(f"x0 must have shape {allowed}, but has shape {x0.shape}")
+    if x0.dtype.kind == "c" and dtype.kind != "c":
+        raise TypeError(f"x0 is {x0.dtype} but A and y are real; pass x0.real, or a complex y")
+    return checks.finite_array("x0", x0, dtype)

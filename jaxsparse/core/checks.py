@@ -1,0 +1,143 @@
+"""Turning what a caller passed into arrays and numbers, or into an error that names the mend."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def as_array(name: str, value: Any) -> Array | np.ndarray:
+    """`value` as an array of numbers, left where it lies."""
+    if isinstance(value, jax.Array):
+        return value
+    if any(is_traced(leaf) for leaf in jax.tree.leaves(value, lambda v: isinstance(v, dict))):
+        return jnp.asarray(value)
+    if hasattr(value, "toarray") or hasattr(value, "todense"):
+        raise TypeError(f"{name} is a sparse {type(value).__name__}; pass {name}.todense()")
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; remove them, or pass {name}.filled(0)")
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged; give all its rows the same length") from error
+    if array.dtype == object:  # as pandas gives for nullable and mixed columns
+        array = np.array(array.tolist())
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(
+            f"{name} must hold numbers only, but this {type(value).__name__} has dtype "
+            f"{array.dtype}; convert it, and drop any text or missing entries"
+        )
+    return array
+
+
+def working_dtype(*arrays: Array | np.ndarray) -> np.dtype:
+    """The common dtype, with integers and half floats promoted."""
+    inexact = [a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.inexact)] or [np.dtype(float)]
+    double = any(jnp.finfo(dtype).bits >= 64 for dtype in inexact)
+    if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in inexact):
+        return jax.dtypes.canonicalize_dtype(np.complex128 if double else np.complex64)
+    return jax.dtypes.canonicalize_dtype(np.float64 if double else np.float32)
+
+
+def finite_array(name: str, array: Array | np.ndarray, dtype: np.dtype) -> Array:
+    """`array` as a JAX array of `dtype`. Concrete values must be finite."""
+    with np.errstate(over="ignore"):
+        cast = array if array.dtype == dtype else array.astype(dtype)
+    if is_traced(cast):
+        return jnp.asarray(cast)
+    if isinstance(cast, np.ndarray):
+        finite = bool(np.isfinite(cast).all())
+    else:
+        with jax.ensure_compile_time_eval():
+            finite = bool(_all_finite(cast))
+    if not finite:
+        where = tuple(int(i) for i in np.argwhere(~np.isfinite(np.asarray(cast)))[0])
+        value = np.asarray(array)[where]
+        found = f"{name}{list(where)} is {value}"
+        if np.isfinite(value):
+            raise ValueError(f"{found}, too large for {dtype}; rescale it or turn on x64 mode")
+        raise ValueError(f"{found}, but {name} must be finite; remove or replace NaN and Inf")
+    return jnp.asarray(cast)
+
+
+@jax.jit
+def _all_finite(array: Array) -> Array:
+    # Zero times NaN or Inf is NaN, and XLA sums much faster than it reduces booleans.
+    return jnp.isfinite((array * 0).sum())
+
+
+def check_shapes(A: tuple[int, ...], y: tuple[int, ...]) -> None:
+    if len(A) != 2 or 0 in A:
+        mend = "; use jax.vmap for a stack of matrices" if len(A) > 2 else ""
+        raise ValueError(f"A must be a non-empty (m, n) matrix, but has shape {A}{mend}")
+    m, n = A
+    if len(y) in (1, 2) and y[-1] == m:
+        return
+    mends = []
+    if len(y) == 2 and y[0] == m:
+        mends.append("if the signals are columns, pass the transpose y.T")
+    if len(y) in (1, 2) and y[-1] == n:
+        mends.append("if the atoms are rows, pass the transpose A.T")
+    if len(y) > 2:
+        mends.append("reshape y, or use jax.vmap for further axes")
+    needed = f"A has shape {A}, so y must have shape ({m},) or (batch, {m}), but it has shape {y}"
+    raise ValueError("; ".join([needed, *mends]))
+
+
+def static_integer(
+    name: str, value: Any, low: int, high: int | None = None, limit: str = ""
+) -> int:
+    """A whole number from `low` to `high`, known at the call. `limit` says what `high` is."""
+    if is_traced(value):
+        raise TypeError(f"{name} fixes shapes, so it cannot be traced; pass a Python int")
+    allowed = f"of at least {low}" if high is None else f"from {low} to {limit} = {high}"
+    message = f"{name} must be an integer {allowed}, but {name} = {value!r}"
+    try:
+        number = operator.index(value)
+    except TypeError:
+        mend = f"; use jax.vmap for several values of {name}" if np.ndim(value) else ""
+        raise TypeError(message + mend) from None
+    if isinstance(value, bool):
+        raise TypeError(message)
+    if number < low or (high is not None and number > high):
+        raise ValueError(message)
+    return number
+
+
+def traced_integer(name: str, value: Array) -> Array:
+    if value.shape != () or not jnp.issubdtype(value.dtype, jnp.integer):
+        raise TypeError(
+            f"{name} must be one integer, but is traced with shape {value.shape} and dtype "
+            f"{value.dtype}"
+        )
+    return value
+
+
+def real_number(name: str, value: Any, *, zero_allowed: bool) -> Array | float:
+    """One finite number that is not negative. A traced one is checked for its type alone."""
+    number = value if is_traced(value) else np.asarray(value)
+    real = jnp.issubdtype(number.dtype, jnp.floating) or jnp.issubdtype(number.dtype, jnp.integer)
+    if number.shape != () or not real:
+        raise TypeError(
+            f"{name} must be one real number, but {name} = {value!r}; "
+            "use jax.vmap for several values"
+        )
+    if is_traced(value):
+        return value
+    if not np.isfinite(number) or number < 0 or (number == 0 and not zero_allowed):
+        bound = "at least 0" if zero_allowed else "above 0"
+        raise ValueError(f"{name} must be finite and {bound}, but {name} = {value!r}")
+    return float(number)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, and not traced, but {name} = {value!r}")
+    return bool(value)

@@ -1,0 +1,138 @@
+"""An orthonormal basis for a growing set of atoms, with the residual of y against it.
+
+It has two forms with the same methods. `SignalBasis` holds the vectors q and is accurate on any
+dictionary. `CorrelationBasis` holds Aᴴq and so never multiplies by A, but has half the digits.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from jaxsparse._numerics import (
+    energy,
+    entry,
+    epsilon,
+    matmul,
+    norm,
+    replace_if,
+    squared,
+    with_entry,
+)
+from jaxsparse.core.least_squares import RANK_CUTOFF
+from jaxsparse.core.problem import Problem, correlations
+from jaxsparse.core.supports import Support, outside
+from jaxsparse.operators.dense import Dense
+
+_ROWS_AT_ONCE = 8
+_MIN_FRESH_ENERGY = 0.05  # the share of an atom outside the span that the Gram form can resolve
+_ENERGY_ERROR = 64  # a bound on the rounding in ‖y‖² − Σ|gain|², in epsilons of ‖y‖²
+_CORRELATION_ERROR = 16  # and on that in an updated correlation, in epsilons of ‖y‖
+
+
+class Extension(NamedTuple):
+    """What adding an atom as vector t of the basis gave."""
+
+    column: Inexact[Array, " slots"]  # the atom in the new basis
+    gain: Inexact[Array, ""]  # ⟨q, y⟩
+    useful: Bool[Array, ""]  # false if the atom cannot be shown to lower the residual
+
+
+class SignalBasis(NamedTuple):
+    vectors: Inexact[Array, "slots m"]
+    residual: Inexact[Array, " m"]
+
+    @staticmethod
+    def empty(A: Dense, problem: Problem, slots: int) -> "SignalBasis":
+        return SignalBasis(jnp.zeros((slots, A.shape[0]), problem.y.dtype), problem.y)
+
+    def correlations(self, A: Dense, support: Support) -> Inexact[Array, " n"]:
+        return outside(A.rmv(self.residual), support)
+
+    def residual_norm(self, problem: Problem) -> Float[Array, ""]:
+        return norm(self.residual)
+
+    def extended(
+        self, A: Dense, problem: Problem, chosen: Int[Array, ""], t: Int[Array, ""]
+    ) -> tuple["SignalBasis", Extension]:
+        atom = A.atoms(chosen[None])[0]
+        column, fresh = self._split(atom)
+
+        def again() -> tuple[Array, Array, Array]:
+            correction, cleaner = self._split(fresh)
+            return column + correction, cleaner, self._split(self.residual)[1]
+
+        # One pass loses orthogonality only when most of the atom cancels, and two are enough.
+        cancelled = 2 * energy(fresh) < energy(atom)
+        column, fresh, r = replace_if(cancelled, again, (column, fresh, self.residual))
+        length = norm(fresh)
+        independent = length > RANK_CUTOFF * epsilon(atom) * norm(atom)
+        q = jnp.where(independent, fresh / jnp.where(independent, length, 1), 0)
+        gain = matmul(q.conj(), r)
+        return SignalBasis(with_entry(self.vectors, t, q), r - gain * q), Extension(
+            with_entry(column, t, length.astype(q.dtype)), gain, jnp.abs(gain) > problem.noise_floor
+        )
+
+    def _split(self, v: Inexact[Array, " m"]) -> tuple[Array, Array]:
+        """The coordinates of v in the basis, and the part of v outside it."""
+        coordinates = matmul(self.vectors, v.conj()).conj()
+        return coordinates, v - matmul(coordinates, self.vectors)
+
+
+class CorrelationBasis(NamedTuple):
+    vectors: Inexact[Array, "rows n"]
+    residual: Inexact[Array, " n"]  # Aᴴr
+    energy: Float[Array, ""]  # ‖r‖², as far as subtraction can tell
+
+    @staticmethod
+    def empty(A: Dense, problem: Problem, slots: int) -> "CorrelationBasis":
+        vectors = jnp.zeros((slots + -slots % _ROWS_AT_ONCE, A.shape[1]), problem.y.dtype)
+        return CorrelationBasis(vectors, correlations(A, problem), problem.y_norm**2)
+
+    def correlations(self, A: Dense, support: Support) -> Inexact[Array, " n"]:
+        return self.residual  # if an atom in use wins, it has no fresh energy and is refused
+
+    def residual_norm(self, problem: Problem) -> Float[Array, ""]:
+        """An upper bound, so that the loop never stops too soon."""
+        return jnp.sqrt(jnp.maximum(self.energy, 0) + _energy_error(problem))
+
+    def extended(
+        self, A: Dense, problem: Problem, chosen: Int[Array, ""], t: Int[Array, ""]
+    ) -> tuple["CorrelationBasis", Extension]:
+        assert A.gram is not None
+        column = entry(self.vectors, chosen, axis=1).conj()
+
+        # Elementwise, so that XLA reads the filled rows in place and skips the empty ones.
+        def subtract_rows(block: Array, fresh: Array) -> Array:
+            for offset in range(_ROWS_AT_ONCE):
+                row = block * _ROWS_AT_ONCE + offset
+                fresh -= entry(column, row) * entry(self.vectors, row)
+            return fresh
+
+        blocks = lax.div(t + _ROWS_AT_ONCE - 1, jnp.int32(_ROWS_AT_ONCE))
+        whole = entry(A.gram, chosen)
+        fresh = lax.fori_loop(jnp.int32(0), blocks, subtract_rows, whole)
+        fresh_energy = entry(fresh, chosen).real
+        resolved = fresh_energy > _MIN_FRESH_ENERGY * entry(entry(A.gram, chosen), chosen).real
+        length = jnp.sqrt(jnp.where(resolved, fresh_energy, 1))
+        match = entry(self.residual, chosen)
+        gain = match / length
+
+        # Take the atom only if the residual before it was surely above the tolerance.
+        least_energy = jnp.maximum(squared(gain), self.energy - _energy_error(problem))
+        useful = (
+            resolved
+            & (least_energy > problem.tolerance**2)
+            & (jnp.abs(match) > _CORRELATION_ERROR * problem.noise_floor)
+        )
+        basis = CorrelationBasis(
+            with_entry(self.vectors, t, fresh * (1 / length)),
+            self.residual - (gain / length) * fresh,
+            self.energy - squared(gain),
+        )
+        return basis, Extension(with_entry(column, t, length.astype(gain.dtype)), gain, useful)
+
+
+def _energy_error(problem: Problem) -> Float[Array, ""]:
+    return _ENERGY_ERROR * problem.noise_floor * problem.y_norm

@@ -1,0 +1,98 @@
+"""Iterative hard thresholding, with a fixed or a normalised step."""
+
+from typing import NamedTuple, Unpack
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from jaxsparse._numerics import (
+    energy,
+    matmul,
+    replace_if,
+)
+from jaxsparse.core import checks
+from jaxsparse.core.algorithm import Algorithm, State
+from jaxsparse.core.call import Count, Data, Options, Real, call
+from jaxsparse.core.problem import Problem, correlations
+from jaxsparse.core.solution import Solution
+from jaxsparse.core.supports import (
+    Sparse,
+    largest,
+    thresholded,
+)
+from jaxsparse.operators.dense import Dense
+
+_MARGIN = 0.01  # c in Blumensath and Davies (2010)
+_SHRINK = 2  # their κ
+_MAX_BACKTRACKS = 50
+
+
+def iht(
+    A: Data, y: Data, k: Count, *, step: Real | None = None, **options: Unpack[Options]
+) -> Solution:
+    """Iterative hard thresholding: x ← H_k(x + step·Aᴴr).
+
+    A number for `step` is used as given, and may diverge. The default is the normalised step of
+    Blumensath and Davies (2010): the best one for the present support, cut back if the support
+    changes until the residual is sure to fall. It needs no tuning at any scale of A.
+
+    >>> iht(jnp.eye(3), [1.0, -5.0, 2.0], 2).x.tolist()
+    [0.0, -5.0, 2.0]
+    """
+    if step is None:
+        return call("iht", NormalizedIHT, A, y, k, options)
+    step = checks.real_number("step", step, zero_allowed=False)
+    return call("iht", IHT, A, y, k, options, step=step)
+
+
+class IHT(Algorithm):
+    default_max_steps = 5000
+    typical_steps = 20
+
+    def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+        gradient = correlations(A, problem, state.x, state.work)
+        return self.descend(A, problem, state.x, problem.step * gradient)
+
+    def descend(self, A: Dense, problem: Problem, x: Sparse, move: Inexact[Array, " n"]) -> State:
+        return State.at(A, problem, thresholded(x.added_to(move), problem.k, self.max_k))
+
+
+class _Trial(NamedTuple):
+    state: State
+    next_size: Float[Array, ""]
+    rejected: Bool[Array, ""]
+    count: Int[Array, ""]
+
+
+class NormalizedIHT(IHT):
+    def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+        x, r = state.x, state.work
+        gradient = correlations(A, problem, x, r)
+        empty = x.indices[0] == A.shape[1]
+        support = replace_if(empty, lambda: largest(gradient, problem.k, self.max_k), x.indices)
+        along = Sparse.of(gradient, support).values
+        curvature = energy(matmul(along, A.atoms(support)))
+        # Where x is already the best fit on its support, the ratio is 0/0.
+        size = jnp.where(curvature > 0, energy(along) / jnp.where(curvature > 0, curvature, 1), 1)
+
+        def attempt(last: _Trial) -> _Trial:
+            size = last.next_size
+            new = self.descend(A, problem, x, size * gradient)
+            safe = size * energy(r - new.work) <= (1 - _MARGIN) * _squared_distance(new.x, x)
+            rejected = ~safe & (new.x.indices != support).any()
+            return _Trial(new, size / (_SHRINK * (1 - _MARGIN)), rejected, last.count + 1)
+
+        first = _Trial(state, size, jnp.array(True), jnp.int32(0))
+        return lax.while_loop(
+            lambda trial: trial.rejected & (trial.count < _MAX_BACKTRACKS), attempt, first
+        ).state
+
+
+def _squared_distance(a: Sparse, b: Sparse) -> Float[Array, ""]:
+    """‖a − b‖² for ascending supports, summed term by term so that nothing cancels."""
+    method = "compare_all" if a.indices.size <= 128 else "scan"
+    slot = jnp.searchsorted(b.indices, a.indices, method=method)
+    shared = jnp.take(b.indices, slot, mode="clip") == a.indices
+    in_b = energy(b.values.at[slot].add(jnp.where(shared, -a.values, 0), mode="drop"))
+    return in_b + energy(jnp.where(shared, 0, a.values))
