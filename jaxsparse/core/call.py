@@ -154,7 +154,7 @@ def _check_default_capacity(
     needed = capacity * (m + capacity + 2 * rows) * dtype.itemsize
     if needed > _MAX_DEFAULT_BYTES:
         raise ValueError(
-            f"without k, room for min(m, n) = {capacity} atoms would take {needed / 2**30:.1f} GiB; "
+            f"without k, room for min(m, n) = {capacity} atoms needs {needed / 2**30:.1f} GiB; "
             "pass max_k, the most atoms you expect"
         )
 

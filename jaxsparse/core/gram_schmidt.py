@@ -4,10 +4,12 @@ It has two forms with the same methods. `SignalBasis` holds the vectors q and is
 dictionary. `CorrelationBasis` holds Aᴴq and so never multiplies by A, but has half the digits.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxsparse._numerics import (
@@ -20,7 +22,7 @@ from jaxsparse._numerics import (
     squared,
     with_entry,
 )
-from jaxsparse.core.least_squares import RANK_CUTOFF
+from jaxsparse.core.least_squares import RANK_CUTOFF, refined
 from jaxsparse.core.problem import Problem, correlations
 from jaxsparse.core.supports import Support, outside
 from jaxsparse.operators.dense import Dense
@@ -31,21 +33,18 @@ _ENERGY_ERROR = 64  # a bound on the rounding in ‖y‖² − Σ|gain|², in ep
 _CORRELATION_ERROR = 16  # and on that in an updated correlation, in epsilons of ‖y‖
 
 
-class Extension(NamedTuple):
-    """What adding an atom as vector t of the basis gave."""
-
-    column: Inexact[Array, " slots"]  # the atom in the new basis
-    gain: Inexact[Array, ""]  # ⟨q, y⟩
-    useful: Bool[Array, ""]  # false if the atom cannot be shown to lower the residual
-
-
 class SignalBasis(NamedTuple):
     vectors: Inexact[Array, "slots m"]
     residual: Inexact[Array, " m"]
+    coordinates: Inexact[Array, "slots slots"]  # row t is atom t in the basis
+    gains: Inexact[Array, " slots"]  # y in the basis
 
     @staticmethod
     def empty(A: Dense, problem: Problem, slots: int) -> "SignalBasis":
-        return SignalBasis(jnp.zeros((slots, A.shape[0]), problem.y.dtype), problem.y)
+        zeros = partial(jnp.zeros, dtype=problem.y.dtype)
+        return SignalBasis(
+            zeros((slots, A.shape[0])), problem.y, zeros((slots, slots)), zeros(slots)
+        )
 
     def correlations(self, A: Dense, support: Support) -> Inexact[Array, " n"]:
         return outside(A.rmv(self.residual), support)
@@ -55,8 +54,9 @@ class SignalBasis(NamedTuple):
 
     def extended(
         self, A: Dense, problem: Problem, chosen: Int[Array, ""], t: Int[Array, ""]
-    ) -> tuple["SignalBasis", Extension]:
-        atom = A.atoms(chosen[None])[0]
+    ) -> tuple["SignalBasis", Bool[Array, ""]]:
+        """The basis with an atom as its vector t, and whether that surely lowers the residual."""
+        atom = A.atom(chosen)
         column, fresh = self._split(atom)
 
         def again() -> tuple[Array, Array, Array]:
@@ -70,9 +70,20 @@ class SignalBasis(NamedTuple):
         independent = length > RANK_CUTOFF * epsilon(atom) * norm(atom)
         q = jnp.where(independent, fresh / jnp.where(independent, length, 1), 0)
         gain = matmul(q.conj(), r)
-        return SignalBasis(with_entry(self.vectors, t, q), r - gain * q), Extension(
-            with_entry(column, t, length.astype(q.dtype)), gain, jnp.abs(gain) > problem.noise_floor
+        column = jnp.where(jnp.arange(column.size) == t, length, column)
+        basis = SignalBasis(
+            with_entry(self.vectors, t, q),
+            r - gain * q,
+            with_entry(self.coordinates, t, column),
+            with_entry(self.gains, t, gain),
         )
+        return basis, jnp.abs(gain) > problem.noise_floor
+
+    def fit(self, A: Dense, problem: Problem, support: Support) -> tuple[Array, Bool[Array, ""]]:
+        """The coefficients of y on the atoms taken, and whether they can be trusted."""
+        used = support < A.shape[1]
+        R = _padded_triangle(self.coordinates.T, used)
+        return solve_triangular(R, jnp.where(used, self.gains, 0)), jnp.array(True)
 
     def _split(self, v: Inexact[Array, " m"]) -> tuple[Array, Array]:
         """The coordinates of v in the basis, and the part of v outside it."""
@@ -99,20 +110,19 @@ class CorrelationBasis(NamedTuple):
 
     def extended(
         self, A: Dense, problem: Problem, chosen: Int[Array, ""], t: Int[Array, ""]
-    ) -> tuple["CorrelationBasis", Extension]:
+    ) -> tuple["CorrelationBasis", Bool[Array, ""]]:
         assert A.gram is not None
         column = entry(self.vectors, chosen, axis=1).conj()
 
         # Elementwise, so that XLA reads the filled rows in place and skips the empty ones.
-        def subtract_rows(block: Array, fresh: Array) -> Array:
-            for offset in range(_ROWS_AT_ONCE):
-                row = block * _ROWS_AT_ONCE + offset
-                fresh -= entry(column, row) * entry(self.vectors, row)
-            return fresh
+        def subtract_rows(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            first, fresh = carry
+            for row in range(_ROWS_AT_ONCE):
+                fresh -= entry(column, first + row) * entry(self.vectors, first + row)
+            return first + _ROWS_AT_ONCE, fresh
 
-        blocks = lax.div(t + _ROWS_AT_ONCE - 1, jnp.int32(_ROWS_AT_ONCE))
-        whole = entry(A.gram, chosen)
-        fresh = lax.fori_loop(jnp.int32(0), blocks, subtract_rows, whole)
+        start = (jnp.int32(0), entry(A.gram, chosen))
+        _, fresh = lax.while_loop(lambda carry: carry[0] < t, subtract_rows, start)
         fresh_energy = entry(fresh, chosen).real
         resolved = fresh_energy > _MIN_FRESH_ENERGY * entry(entry(A.gram, chosen), chosen).real
         length = jnp.sqrt(jnp.where(resolved, fresh_energy, 1))
@@ -131,7 +141,17 @@ class CorrelationBasis(NamedTuple):
             self.residual - (gain / length) * fresh,
             self.energy - squared(gain),
         )
-        return basis, Extension(with_entry(column, t, length.astype(gain.dtype)), gain, useful)
+        return basis, useful
+
+    def fit(self, A: Dense, problem: Problem, support: Support) -> tuple[Array, Bool[Array, ""]]:
+        coordinates = jnp.take(self.vectors[: support.size], support, axis=1, mode="clip").conj()
+        R, atoms = _padded_triangle(coordinates, support < A.shape[1]), A.atoms(support)
+        return refined(lambda r: cho_solve((R, False), matmul(atoms.conj(), r)), atoms, problem.y)
+
+
+def _padded_triangle(R: Inexact[Array, "slots slots"], used: Bool[Array, " slots"]) -> Array:
+    """R with the identity in unused slots, which may hold anything."""
+    return jnp.where(used[:, None] & used[None, :], R, jnp.diag(~used))
 
 
 def _energy_error(problem: Problem) -> Float[Array, ""]:

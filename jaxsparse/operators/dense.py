@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxsparse._numerics import matmul, power_of_two_near, replace_if, squared
+from jaxsparse._numerics import entry, matmul, power_of_two_near, replace_if, squared
 
 
 class Dense(eqx.Module):
@@ -29,6 +29,11 @@ class Dense(eqx.Module):
     def rmv(self, r: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
         """Aᴴr, written as r @ A because XLA's CPU backend copies A to transpose it."""
         return matmul(r.conj(), self.matrix).conj() * self.scale
+
+    def atom(self, index: Int[Array, ""]) -> Inexact[Array, " m"]:
+        if self.atom_major is not None:
+            return entry(self.atom_major, index)
+        return entry(self.matrix, index, axis=1) * entry(self.scale, index)
 
     def atoms(self, indices: Int[Array, " slots"]) -> Inexact[Array, "slots m"]:
         """The chosen columns, as rows. An index of n gives a row of zeros."""

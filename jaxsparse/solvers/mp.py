@@ -46,7 +46,7 @@ class MP(Algorithm):
     def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         (indices, values), r = state.x, state.work
         chosen = strongest(A.rmv(r))
-        atom = A.atoms(chosen[None])[0]
+        atom = A.atom(chosen)
         match = matmul(atom.conj(), r)
         useless = squared(match) <= problem.noise_floor**2 * energy(atom)
         gain = match / jnp.where(useless, 1, energy(atom))
