@@ -1,0 +1,1 @@
+"""jaxsparse against its peers: `python -m benchmarks`. The method is in `docs/speed.md`."""

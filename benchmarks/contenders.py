@@ -1,0 +1,67 @@
+"""How each library is called. Input is put in the library's own layout before the clock starts."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from benchmarks.problems import Problems
+
+Run = Callable[[], Any]  # returns x, a row for each signal
+
+
+def jaxsparse(problems: Problems, k: int, solver: str, **options: Any) -> Run:
+    import jax
+
+    import jaxsparse as js
+
+    def solve(A: jax.Array, y: jax.Array) -> jax.Array:
+        return getattr(js, solver)(A, y, k, **options).x
+
+    A, y = jax.device_put((problems.A, problems.y))
+    batched = jax.jit(jax.vmap(solve)) if A.ndim == 3 else solve
+    return lambda: batched(A, y).block_until_ready()
+
+
+def scikit_learn(problems: Problems, k: int, precompute: bool) -> Run:
+    from sklearn.linear_model import orthogonal_mp
+
+    solve = partial(orthogonal_mp, n_nonzero_coefs=k, precompute=precompute)
+    return _by_columns(problems, solve)
+
+
+def spams(problems: Problems, k: int) -> Run:
+    import spams
+
+    threads = os.cpu_count()
+    return _by_columns(problems, lambda A, y: spams.omp(y, A, L=k, numThreads=threads).toarray())
+
+
+def cr_sparse(problems: Problems, k: int, solver: str, **options: Any) -> Run:
+    import importlib
+
+    import jax
+    import jax.numpy as jnp
+
+    module = importlib.import_module(f"cr.sparse.pursuit.{solver}")
+
+    def solve(A: jax.Array, y: jax.Array) -> jax.Array:
+        solution = module.matrix_solve(A, y, k, res_norm_rtol=1e-4, **options)
+        return jnp.zeros(A.shape[1], A.dtype).at[solution.I].set(solution.x_I)
+
+    A, y = jax.device_put((problems.A, problems.y))
+    batched = jax.jit(jax.vmap(solve, (None, 0)))
+    return lambda: batched(A, y).block_until_ready()
+
+
+def _by_columns(problems: Problems, solve: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Run:
+    """For peers that want Fortran order, with signals as columns."""
+    if problems.A.ndim == 2:
+        A, y = np.asfortranarray(problems.A), problems.y.T
+        return lambda: solve(A, y).T
+    pairs = [
+        (np.asfortranarray(A), y[:, None]) for A, y in zip(problems.A, problems.y, strict=True)
+    ]
+    return lambda: np.stack([solve(A, y).ravel() for A, y in pairs])

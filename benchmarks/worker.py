@@ -1,0 +1,44 @@
+"""Time one contender in this process, and print the result as JSON."""
+
+import json
+import resource
+import sys
+import time
+from typing import Any
+
+import numpy as np
+
+from benchmarks import contenders
+from benchmarks.problems import Shape, draw
+
+_MIN_SECONDS = 2.0
+_MIN_RUNS = 2
+
+
+def measure(library: str, shape: Shape, options: dict[str, Any]) -> dict[str, float]:
+    problems = draw(shape)
+    run = getattr(contenders, library)(problems, shape.k, **options)
+    start = time.perf_counter()
+    x = run()
+    first = time.perf_counter() - start
+    recovered = problems.recovered(np.asarray(x))
+    del x
+
+    times: list[float] = []
+    while len(times) < _MIN_RUNS or sum(times) < _MIN_SECONDS:
+        start = time.perf_counter()
+        run()
+        times.append(time.perf_counter() - start)
+    seconds = float(np.median(times))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return {
+        "seconds": seconds,
+        "compile_seconds": max(first - seconds, 0),
+        "recovered": recovered,
+        "peak_bytes": peak * (1 if sys.platform == "darwin" else 1024),
+    }
+
+
+if __name__ == "__main__":
+    library, shape, options = json.loads(sys.argv[1])
+    print(json.dumps(measure(library, Shape(*shape), options)))
