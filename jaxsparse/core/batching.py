@@ -61,6 +61,10 @@ def solve_batch(job: Job, A: Inexact[Array, "m n"], requests: Request) -> Soluti
     return _join(solved, signals)
 
 
+def runs_wide() -> bool:
+    return jax.default_backend() != "cpu"
+
+
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

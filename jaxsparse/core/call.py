@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxsparse.core import checks, stacks
 from jaxsparse.core.algorithm import Algorithm
-from jaxsparse.core.batching import Job, solve_batch
+from jaxsparse.core.batching import Job, runs_wide, solve_batch
 from jaxsparse.core.loop import Settings
 from jaxsparse.core.problem import Request
 from jaxsparse.core.solution import Solution
@@ -78,7 +78,7 @@ def call(
         x0=_warm_start(name, algorithm, options.get("x0"), (*y.shape[:-1], A.shape[1]), dtype),
         step=None if step is None else _scalar(step, real),
     )
-    job = Job(algorithm, settings, wide=jax.default_backend() != "cpu")
+    job = Job(algorithm, settings, wide=runs_wide())
     return (_solve_one if y.ndim == 1 else _solve_many)(job, matrix, request)
 
 

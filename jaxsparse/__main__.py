@@ -1,0 +1,3 @@
+from jaxsparse.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,119 @@
+"""Plain NumPy readings of the papers, for unit columns. Each yields its iterates in turn."""
+
+import itertools
+
+import numpy as np
+
+
+def top(z, k):
+    return [i for i in np.argsort(-abs(z), kind="stable")[:k] if z[i] != 0]
+
+
+def keep(z, indices):
+    kept = np.zeros_like(z)
+    kept[list(indices)] = z[list(indices)]
+    return kept
+
+
+def fit(A, y, indices):
+    x = np.zeros(A.shape[1], A.dtype)
+    x[sorted(indices)] = np.linalg.lstsq(A[:, sorted(indices)], y, rcond=None)[0]
+    return x
+
+
+def gradient(A, y, x):
+    return A.conj().T @ (y - A @ x)
+
+
+def support(x):
+    return set(np.flatnonzero(x))
+
+
+def top_outside(z, x, l):
+    return set(top(np.where(x == 0, z, 0), l))
+
+
+def ost(A, y, k):
+    yield fit(A, y, top(A.conj().T @ y, k))
+
+
+def mp(A, y, k):
+    x = np.zeros(A.shape[1], A.dtype)
+    while True:
+        g = gradient(A, y, x)
+        x = x + keep(g, top(g, 1))
+        if len(support(x)) > k:
+            return
+        yield x
+
+
+def omp(A, y, k):
+    x = np.zeros(A.shape[1], A.dtype)
+    for _ in range(k):
+        x = fit(A, y, support(x) | set(top(gradient(A, y, x), 1)))
+        yield x
+
+
+def romp(A, y, k, max_support=None):
+    x = np.zeros(A.shape[1], A.dtype)
+    while len(support(x)) < (max_support or 2 * k):
+        u = abs(gradient(A, y, x))
+        J = top(u, k)
+        runs = [J[a : b + 1] for a, b in itertools.combinations_with_replacement(range(k), 2)]
+        comparable = [run for run in runs if u[run].max() <= 2 * u[run].min()]
+        x = fit(A, y, support(x) | set(max(comparable, key=lambda run: np.linalg.norm(u[run]))))
+        yield x
+
+
+def cosamp(A, y, k):
+    x = np.zeros(A.shape[1], A.dtype)
+    while True:
+        b = fit(A, y, support(x) | set(top(gradient(A, y, x), 2 * k)))
+        x = keep(b, top(b, k))
+        yield x
+
+
+def two_stage(A, y, k, l=None):
+    x = next(ost(A, y, k))
+    while True:
+        b = fit(A, y, support(x) | top_outside(gradient(A, y, x), x, l or k))
+        new = fit(A, y, top(b, k))
+        if np.linalg.norm(y - A @ new) >= np.linalg.norm(y - A @ x):
+            return
+        x = new
+        yield x
+
+
+subspace_pursuit = two_stage
+
+
+def iht(A, y, k, step=None, c=0.01, kappa=2):
+    x = np.zeros(A.shape[1], A.dtype)
+    while True:
+        g = gradient(A, y, x)
+        old = support(x) or set(top(g, k))
+        mu = step or (np.linalg.norm(keep(g, old)) / np.linalg.norm(A @ keep(g, old))) ** 2
+        while True:
+            new = keep(x + mu * g, top(x + mu * g, k))
+            if step or support(new) == old:
+                break
+            if mu <= (1 - c) * (np.linalg.norm(new - x) / np.linalg.norm(A @ (new - x))) ** 2:
+                break
+            mu /= kappa * (1 - c)
+        x = new
+        yield x
+
+
+def ompr(A, y, k, l=1, step=1.0):
+    x = next(ost(A, y, k))
+    while True:
+        z = x + step * gradient(A, y, x)
+        x = fit(A, y, top(keep(z, support(x) | top_outside(z, x, l)), k))
+        yield x
+
+
+def htp(A, y, k, step=1.0):
+    x = next(ost(A, y, k))
+    while True:
+        x = fit(A, y, top(x + step * gradient(A, y, x), k))
+        yield x
