@@ -120,7 +120,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=workloads, default=list(workloads))
     parser.add_argument("--cr-sparse", metavar="PYTHON", help="an interpreter that has cr-sparse")
-    arguments = parser.parse_args()
+    arguments: argparse.Namespace = parser.parse_args()
 
     for module in ("sklearn", "spams"):
         if not find_spec(module):

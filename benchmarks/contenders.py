@@ -35,8 +35,9 @@ def scikit_learn(problems: Problems, k: int, precompute: bool) -> Run:
 def spams(problems: Problems, k: int) -> Run:
     import spams
 
-    threads = os.cpu_count()
-    return _by_columns(problems, lambda A, y: spams.omp(y, A, L=k, numThreads=threads).toarray())
+    # Unless eps and lambda1 are given, SPAMS can return no atoms for a single signal.
+    solve = partial(spams.omp, L=k, eps=0.0, lambda1=0.0, numThreads=os.cpu_count())
+    return _by_columns(problems, lambda A, y: solve(y, A).toarray())
 
 
 def cr_sparse(problems: Problems, k: int, solver: str, **options: Any) -> Run:

@@ -34,6 +34,8 @@ if TYPE_CHECKING:
     from jaxsparse.solvers.ost import ost
     from jaxsparse.solvers.romp import romp
     from jaxsparse.solvers.two_stage import cosamp, subspace_pursuit, two_stage
+
+    __version__: str
 else:
     _MODULES = {
         "core.solution": ("History", "Solution", "Status"),

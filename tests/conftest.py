@@ -2,6 +2,8 @@ import jax
 import pytest
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Nearly all the time goes into compiling. The benchmark checks the answers of optimised code.
+jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

@@ -56,7 +56,7 @@ def omp(A, y, k):
 
 def romp(A, y, k, max_support=None):
     x = np.zeros(A.shape[1], A.dtype)
-    while len(support(x)) < (max_support or 2 * k):
+    while len(support(x)) < (max_support or 2 * k) and np.linalg.norm(y - A @ x) > 1e-13:
         u = abs(gradient(A, y, x))
         J = top(u, k)
         runs = [J[a : b + 1] for a, b in itertools.combinations_with_replacement(range(k), 2)]
@@ -92,7 +92,10 @@ def iht(A, y, k, step=None, c=0.01, kappa=2):
     while True:
         g = gradient(A, y, x)
         old = support(x) or set(top(g, k))
-        mu = step or (np.linalg.norm(keep(g, old)) / np.linalg.norm(A @ keep(g, old))) ** 2
+        along = keep(g, old)
+        if not along.any():
+            return
+        mu = step or (np.linalg.norm(along) / np.linalg.norm(A @ along)) ** 2
         while True:
             new = keep(x + mu * g, top(x + mu * g, k))
             if step or support(new) == old:

@@ -100,6 +100,11 @@ def test_a_small_tolerance_stops_a_batch_where_it_stops_one_signal(atol):
     np.testing.assert_array_equal(together.num_steps, alone.num_steps)
 
 
+def test_one_signal_on_a_matrix_large_enough_to_be_cut_in_slabs():
+    A, x, y = problem(203, 900, 10, dtype=np.complex64)
+    assert relative_error(js.omp(A, y, 10).x, x) < 1e-5
+
+
 def test_a_wide_matrix_forms_no_gram_matrix():
     A, ys = (jax.ShapeDtypeStruct(s, np.float32) for s in [(32, 20_000), (5000, 32)])
     compiled = jax.jit(lambda A, y: js.omp(A, y, 8)).lower(A, ys).compile()

@@ -38,7 +38,7 @@ def test_follows_the_paper_step_by_step(name, options, dtype):
     for seed, (true_k, noise) in enumerate([(8, 0), (8, 1e-3), (8, 0.05), (20, 0)] * 4):
         A, x, y = problem(36, 60, true_k, seed, dtype, noise=noise)
         if seed == 0:  # easy for every solver
-            A = np.hstack([np.eye(36), A[:, :24] * 1.0])
+            A = np.hstack([np.eye(36), A[:, :24]])
             x = np.r_[np.linspace(1, 1.2, k), np.zeros(60 - k)].astype(dtype)
             A[:k, 36:] *= 0.1
             A /= np.linalg.norm(A, axis=0)

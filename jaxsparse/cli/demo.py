@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -15,7 +16,7 @@ __all__: list[str] = []
 
 _MEASUREMENTS = 400
 _SPARSITY = 100
-_SOLVERS = {
+_SOLVERS: dict[str, Callable[..., js.Solution]] = {
     "omp": js.omp,
     "subspace_pursuit": js.subspace_pursuit,
     "iht": js.iht,

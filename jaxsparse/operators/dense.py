@@ -12,14 +12,15 @@ from jaxsparse._numerics import entry, matmul, power_of_two_near, replace_if, sq
 class Dense(eqx.Module):
     """The operator `matrix · diag(scale)`, whose columns are called atoms.
 
-    The product is not formed, so that one solve does not pay for a copy of A. Batches add
-    `atom_major` and `gram`, which change the speed of the methods and not their meaning.
+    The product is not formed, so that one solve does not pay for a copy of A. The optional
+    fields are other layouts, which change the speed of the methods and not their meaning.
     """
 
     matrix: Inexact[Array, "m n"]
     scale: Float[Array, " n"]
     atom_major: Inexact[Array, "n m"] | None = None
     gram: Inexact[Array, "n n"] | None = None  # row i is Aᴴaᵢ
+    slabs: Inexact[Array, "slabs rows n"] | None = None  # `matrix`, cut across its rows
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -28,7 +29,11 @@ class Dense(eqx.Module):
 
     def rmv(self, r: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
         """Aᴴr, written as r @ A because XLA's CPU backend copies A to transpose it."""
-        return matmul(r.conj(), self.matrix).conj() * self.scale
+        if self.slabs is None:
+            return matmul(r.conj(), self.matrix).conj() * self.scale
+        count, rows, _ = self.slabs.shape
+        pieces = jnp.pad(r.conj(), (0, count * rows - r.size)).reshape(count, 1, rows)
+        return matmul(pieces, self.slabs).sum(axis=(0, 1)).conj() * self.scale
 
     def atom(self, index: Int[Array, ""]) -> Inexact[Array, " m"]:
         if self.atom_major is not None:
@@ -57,6 +62,12 @@ class Dense(eqx.Module):
 
     def with_atom_major(self) -> "Dense":
         return replace(self, atom_major=self.matrix.T * self.scale[:, None])
+
+    def with_slabs(self, count: int = 4) -> "Dense":
+        """For one signal: XLA may keep a lone r @ A on one core, but spreads a stack of them."""
+        m, n = self.shape
+        padded = jnp.pad(self.matrix, [(0, -m % count), (0, 0)])
+        return replace(self, slabs=padded.reshape(count, -1, n))
 
     def with_gram(self) -> "Dense":
         rows = self.matrix.T * self.scale[:, None]

@@ -37,7 +37,8 @@ def iht(
     Blumensath and Davies (2010): the best one for the present support, cut back if the support
     changes until the residual is sure to fall. It needs no tuning at any scale of A.
 
-    >>> iht(jnp.eye(3), [1.0, -5.0, 2.0], 2).x.tolist()
+    >>> import numpy as np, jaxsparse as js
+    >>> js.iht(np.eye(3), [1.0, -5.0, 2.0], 2).x.tolist()
     [0.0, -5.0, 2.0]
     """
     if step is None:
@@ -62,7 +63,7 @@ class _Trial(NamedTuple):
     state: State
     next_size: Float[Array, ""]
     rejected: Bool[Array, ""]
-    count: Int[Array, ""]
+    attempts: Int[Array, ""]
 
 
 class NormalizedIHT(IHT):
@@ -81,11 +82,11 @@ class NormalizedIHT(IHT):
             new = self.descend(A, problem, x, size * gradient)
             safe = size * energy(r - new.work) <= (1 - _MARGIN) * _squared_distance(new.x, x)
             rejected = ~safe & (new.x.indices != support).any()
-            return _Trial(new, size / (_SHRINK * (1 - _MARGIN)), rejected, last.count + 1)
+            return _Trial(new, size / (_SHRINK * (1 - _MARGIN)), rejected, last.attempts + 1)
 
         first = _Trial(state, size, jnp.array(True), jnp.int32(0))
         return lax.while_loop(
-            lambda trial: trial.rejected & (trial.count < _MAX_BACKTRACKS), attempt, first
+            lambda trial: trial.rejected & (trial.attempts < _MAX_BACKTRACKS), attempt, first
         ).state
 
 

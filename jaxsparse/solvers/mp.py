@@ -28,7 +28,8 @@ def mp(A: Data, y: Data, k: Count | None = None, **options: Unpack[Options]) -> 
     Each step sets xⱼ ← xⱼ + ⟨aⱼ, r⟩ for the j of largest |⟨aⱼ, r⟩|, with no joint fit. It may take
     an atom again, and stops before it would take a (k + 1)th distinct one.
 
-    >>> mp(jnp.eye(3), [1.0, -5.0, 2.0], 2).x.tolist()
+    >>> import numpy as np, jaxsparse as js
+    >>> js.mp(np.eye(3), [1.0, -5.0, 2.0], 2).x.tolist()
     [0.0, -5.0, 2.0]
     """
     return call("mp", MP, A, y, k, options)

@@ -28,7 +28,8 @@ def omp(A: Data, y: Data, k: Count | None = None, **options: Unpack[Options]) ->
     Algorithm 5.2 of Chi's lecture on greedy recovery (2018). It stops at k atoms or at the
     tolerance, whichever comes first, and lists the atoms in the order it chose them.
 
-    >>> omp(jnp.eye(4), [1.0, 0.25, 0.0, 0.0], atol=0.3).x.tolist()
+    >>> import numpy as np, jaxsparse as js
+    >>> js.omp(np.eye(4), [1.0, 0.25, 0.0, 0.0], atol=0.3).x.tolist()
     [1.0, 0.0, 0.0, 0.0]
     """
     return call("omp", OMP, A, y, k, options)

@@ -25,7 +25,8 @@ def ompr(
     It starts from `ost`. Each step forms z = x + step·Aᴴr, takes the k largest entries of z with
     at most l from outside the support, and fits y on them. An l of k or more gives `htp`.
 
-    >>> ompr(jnp.eye(3), [1.0, -5.0, 2.0], 1, x0=[1.0, 0.0, 0.0]).x.tolist()
+    >>> import numpy as np, jaxsparse as js
+    >>> js.ompr(np.eye(3), [1.0, -5.0, 2.0], 1, x0=[1.0, 0.0, 0.0]).x.tolist()
     [0.0, -5.0, 0.0]
     """
     budget = None if checks.is_traced(l) and l is k else checks.static_integer("l", l, 1)
@@ -36,7 +37,8 @@ def ompr(
 def htp(A: Data, y: Data, k: Count, *, step: Real = 1.0, **options: Unpack[Options]) -> Solution:
     """Hard thresholding pursuit (Foucart), which is `ompr` with l = k.
 
-    >>> htp(jnp.eye(3), [1.0, -5.0, 2.0], 2).x.tolist()
+    >>> import numpy as np, jaxsparse as js
+    >>> js.htp(np.eye(3), [1.0, -5.0, 2.0], 2).x.tolist()
     [0.0, -5.0, 2.0]
     """
     step = checks.real_number("step", step, zero_allowed=False)

@@ -21,7 +21,8 @@ def ost(A: Data, y: Data, k: Count, **options: Unpack[Options]) -> Solution:
     Algorithm 5.1 of Chi's lecture on greedy recovery (2018). It is the cheapest solver, and
     needs coefficients of like size and an incoherent A.
 
-    >>> ost(jnp.eye(3), [1.0, -5.0, 2.0], 2).x.tolist()
+    >>> import numpy as np, jaxsparse as js
+    >>> js.ost(np.eye(3), [1.0, -5.0, 2.0], 2).x.tolist()
     [0.0, -5.0, 2.0]
     """
     return call("ost", OST, A, y, k, options)

@@ -31,7 +31,8 @@ def romp(
     factor of 2, and fits y on all atoms so far. It stops once it has `max_support` atoms (2k by
     default), so it can return up to `max_support` + k − 1.
 
-    >>> romp(jnp.eye(4), [4.0, 3.0, 1.0, 0.0], 3, max_steps=1).x.tolist()
+    >>> import numpy as np, jaxsparse as js
+    >>> js.romp(np.eye(4), [4.0, 3.0, 1.0, 0.0], 3, max_steps=1).x.tolist()
     [4.0, 3.0, 0.0, 0.0]
     """
     if max_support is not None:

@@ -34,7 +34,8 @@ def cosamp(A: Data, y: Data, k: Count, **options: Unpack[Options]) -> Solution:
     Each step merges the 2k largest |Aᴴr| with the support, fits y on those atoms, and keeps the k
     largest coefficients without fitting again.
 
-    >>> cosamp(jnp.eye(3), [1.0, -5.0, 2.0], 1).x.tolist()
+    >>> import numpy as np, jaxsparse as js
+    >>> js.cosamp(np.eye(3), [1.0, -5.0, 2.0], 1).x.tolist()
     [0.0, -5.0, 0.0]
     """
     return call("cosamp", CoSaMP, A, y, k, options)
@@ -49,7 +50,8 @@ def two_stage(
     the k largest coefficients, and fits again. A step that does not lower the residual is not
     taken, and ends the solve.
 
-    >>> two_stage(jnp.eye(3), [1.0, -5.0, 2.0], 1, l=1, x0=[1.0, 0.0, 0.0]).x.tolist()
+    >>> import numpy as np, jaxsparse as js
+    >>> js.two_stage(np.eye(3), [1.0, -5.0, 2.0], 1, l=1, x0=[1.0, 0.0, 0.0]).x.tolist()
     [0.0, -5.0, 0.0]
     """
     l = None if l is None else checks.static_integer("l", l, 1)
@@ -59,7 +61,8 @@ def two_stage(
 def subspace_pursuit(A: Data, y: Data, k: Count, **options: Unpack[Options]) -> Solution:
     """Subspace pursuit (Dai and Milenkovic), which is `two_stage` with l = k.
 
-    >>> subspace_pursuit(jnp.eye(3), [1.0, -5.0, 2.0], 2).x.tolist()
+    >>> import numpy as np, jaxsparse as js
+    >>> js.subspace_pursuit(np.eye(3), [1.0, -5.0, 2.0], 2).x.tolist()
     [0.0, -5.0, 2.0]
     """
     return call("subspace_pursuit", partial(TwoStage, l=None), A, y, k, options)
