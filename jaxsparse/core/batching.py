@@ -23,7 +23,6 @@ from jaxsparse.core.solution import Solution
 _MEGABYTE = 2**20
 _MAX_GRAM_BYTES = 128 * _MEGABYTE
 _MAX_COPY_BYTES = 512 * _MEGABYTE
-_MAX_SLAB_BYTES = 64 * _MEGABYTE
 _CACHE_BYTES = _MEGABYTE  # small matrices are solved together up to this size
 _BLOCK_BYTES = 64 * _MEGABYTE  # work space of the signals in flight on a CPU
 _WIDE_BLOCK_BYTES = 1024 * _MEGABYTE  # and on an accelerator
@@ -97,7 +96,7 @@ def _prepare(job: Job, A: Array, signals: int) -> Scaled:
     size = A.size * A.dtype.itemsize
     if signals >= 8 and size <= _MAX_COPY_BYTES:
         return matrix._replace(operator=matrix.operator.with_atom_major())
-    if signals == 1 and not job.wide and _CACHE_BYTES < size <= _MAX_SLAB_BYTES:
+    if signals == 1 and not job.wide and size > _CACHE_BYTES:
         return matrix._replace(operator=matrix.operator.with_slabs())
     return matrix
 

@@ -20,7 +20,7 @@ class Dense(eqx.Module):
     scale: Float[Array, " n"]
     atom_major: Inexact[Array, "n m"] | None = None
     gram: Inexact[Array, "n n"] | None = None  # row i is Aᴴaᵢ
-    slabs: Inexact[Array, "slabs rows n"] | None = None  # `matrix`, cut across its rows
+    slabs: int = eqx.field(default=1, static=True)  # how many groups of rows `rmv` sums over
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -29,11 +29,11 @@ class Dense(eqx.Module):
 
     def rmv(self, r: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
         """Aᴴr, written as r @ A because XLA's CPU backend copies A to transpose it."""
-        if self.slabs is None:
+        if self.slabs == 1:
             return matmul(r.conj(), self.matrix).conj() * self.scale
-        count, rows, _ = self.slabs.shape
-        pieces = jnp.pad(r.conj(), (0, count * rows - r.size)).reshape(count, 1, rows)
-        return matmul(pieces, self.slabs).sum(axis=(0, 1)).conj() * self.scale
+        slabs = self.matrix.reshape(self.slabs, -1, self.shape[1])
+        parts = matmul(r.conj().reshape(self.slabs, 1, -1), slabs)
+        return parts.sum(axis=(0, 1)).conj() * self.scale
 
     def atom(self, index: Int[Array, ""]) -> Inexact[Array, " m"]:
         if self.atom_major is not None:
@@ -63,11 +63,9 @@ class Dense(eqx.Module):
     def with_atom_major(self) -> "Dense":
         return replace(self, atom_major=self.matrix.T * self.scale[:, None])
 
-    def with_slabs(self, count: int = 4) -> "Dense":
+    def with_slabs(self) -> "Dense":
         """For one signal: XLA may keep a lone r @ A on one core, but spreads a stack of them."""
-        m, n = self.shape
-        padded = jnp.pad(self.matrix, [(0, -m % count), (0, 0)])
-        return replace(self, slabs=padded.reshape(count, -1, n))
+        return replace(self, slabs=next(c for c in (4, 6, 5, 3, 7, 2, 1) if self.shape[0] % c == 0))
 
     def with_gram(self) -> "Dense":
         rows = self.matrix.T * self.scale[:, None]
