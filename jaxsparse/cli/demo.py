@@ -55,7 +55,7 @@ def run(output: Path) -> None:
 
 def _wavelet_basis(length: int) -> np.ndarray:
     """The orthonormal db4 basis, an atom in each column."""
-    return np.hstack(pywt.wavedec(np.eye(length), "db4", mode="periodization"))
+    return np.hstack(pywt.wavedec(np.eye(length), "db4", mode="periodization", level=4))
 
 
 def _snr(signal: np.ndarray, estimate: np.ndarray) -> float:
@@ -68,7 +68,7 @@ def _picture(ecg: np.ndarray, estimate: np.ndarray) -> Figure:
     top.plot(ecg, color="0.7", linewidth=3, label="original")
     top.plot(estimate, color="#0072B2", linewidth=1, label=f"omp, {_snr(ecg, estimate):.1f} dB")
     top.set(ylabel="amplitude", title=f"An ECG recovered from {_MEASUREMENTS} random measurements")
-    top.legend(loc="upper left", frameon=False)
+    top.legend(loc=(0.22, 0.7), frameon=False)
     bottom.plot(estimate - ecg, color="#D55E00", linewidth=1)
     bottom.set(xlabel="sample", ylabel="error", xlim=(0, len(ecg) - 1))
     return figure
