@@ -24,6 +24,21 @@ def test_warm_start_is_in_the_callers_scale(name):
     assert not getattr(js, name)(A, 0 * Y, 5, x0=X).x.any()
 
 
+@pytest.mark.parametrize("scale", [1.0, 1e9])
+def test_iht_leaves_a_warm_start_that_is_fitted_on_the_wrong_atom(scale):
+    solution = js.iht(scale * np.eye(3), [1.0, -3, 0], 1, x0=[1 / scale, 0, 0], normalize=False)
+    np.testing.assert_allclose(solution.x, [0, -3 / scale, 0], rtol=1e-5)
+
+
+def test_a_zero_column_does_not_survive_from_a_warm_start():
+    assert js.iht([[1, 0], [0, 0]], [1, 0], 1, x0=[0, 5], normalize=False).x.tolist() == [1, 0]
+
+
+def test_two_stage_takes_a_traced_k_as_l():
+    solution = jax.jit(lambda k: js.two_stage(A, Y, k, l=k, max_k=5))(5)
+    np.testing.assert_allclose(solution.x, js.subspace_pursuit(A, Y, 5).x, atol=1e-5)
+
+
 def test_best_iterate_and_history():
     y = problem(30, 60, 25)[2]
     best = js.htp(A, y, 12, step=3.0, history=True)
@@ -78,6 +93,7 @@ def test_result_has_the_common_dtype(a, b, result, x64):
         ({"y": jax.numpy.full(30, np.nan)}, ValueError, r"y\[0\] is nan"),
         ({"y": np.full(30, 1e300)}, ValueError, "too large for float32"),
         ({"y": np.ma.masked_less(Y, 0)}, ValueError, "y has masked entries"),
+        ({"y": np.full(30, 1e-50)}, ValueError, "too small for float32"),
         ({"k": None}, TypeError, "ompr needs k"),
         ({"k": True}, TypeError, "k = True"),
         ({"max_k": 3}, ValueError, "max_k = 3, but k = 5"),

@@ -54,6 +54,10 @@ def finite_array(name: str, array: Array | np.ndarray, dtype: np.dtype) -> Array
         return jnp.asarray(cast)
     if isinstance(cast, np.ndarray):
         finite = bool(np.isfinite(cast).all())
+        if cast is not array and array.any() and np.abs(cast).max() < np.finfo(dtype).tiny:
+            raise ValueError(
+                f"all of {name} is too small for {dtype}; rescale it or turn on x64 mode"
+            )
     else:
         with jax.ensure_compile_time_eval():
             finite = bool(_all_finite(cast))

@@ -70,11 +70,12 @@ class NormalizedIHT(IHT):
     def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         x, r = state.x, state.work
         gradient = correlations(A, problem, x, r)
-        empty = x.indices[0] == A.shape[1]
-        support = replace_if(empty, lambda: largest(gradient, problem.k, self.max_k), x.indices)
+        # With no gradient on the support, as at x = 0, measure the step where the gradient is.
+        flat = ~Sparse.of(gradient, x.indices).values.any()
+        support = replace_if(flat, lambda: largest(gradient, problem.k, self.max_k), x.indices)
         along = Sparse.of(gradient, support).values
         curvature = energy(matmul(along, A.atoms(support)))
-        # Where x is already the best fit on its support, the ratio is 0/0.
+        # Where the whole gradient is zero, the ratio is 0/0.
         size = jnp.where(curvature > 0, energy(along) / jnp.where(curvature > 0, curvature, 1), 1)
 
         def attempt(last: _Trial) -> _Trial:

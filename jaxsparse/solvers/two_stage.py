@@ -42,7 +42,7 @@ def cosamp(A: Data, y: Data, k: Count, **options: Unpack[Options]) -> Solution:
 
 
 def two_stage(
-    A: Data, y: Data, k: Count, *, l: int | None = None, **options: Unpack[Options]
+    A: Data, y: Data, k: Count, *, l: Count | None = None, **options: Unpack[Options]
 ) -> Solution:
     """Two-stage thresholding, from section 4 of Jain, Tewari and Dhillon (2011).
 
@@ -54,8 +54,9 @@ def two_stage(
     >>> js.two_stage(np.eye(3), [1.0, -5.0, 2.0], 1, l=1, x0=[1.0, 0.0, 0.0]).x.tolist()
     [0.0, -5.0, 0.0]
     """
-    l = None if l is None else checks.static_integer("l", l, 1)
-    return call("two_stage", partial(TwoStage, l=l), A, y, k, options)
+    follows_k = l is None or (checks.is_traced(l) and l is k)
+    budget = None if follows_k else checks.static_integer("l", l, 1)
+    return call("two_stage", partial(TwoStage, l=budget), A, y, k, options)
 
 
 def subspace_pursuit(A: Data, y: Data, k: Count, **options: Unpack[Options]) -> Solution:
