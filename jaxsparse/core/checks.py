@@ -124,6 +124,11 @@ def traced_integer(name: str, value: Array) -> Array:
     return value
 
 
+def atoms_per_step(l: Any, k: Any) -> int | None:
+    """l as a static count, or None where it is the traced k itself."""
+    return None if is_traced(l) and l is k else static_integer("l", l, 1)
+
+
 def real_number(name: str, value: Any, *, zero_allowed: bool) -> Array | float:
     """One finite number that is not negative. A traced one is checked for its type alone."""
     number = value if is_traced(value) else np.asarray(value)

@@ -6,21 +6,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxsparse._numerics import (
-    energy,
-    matmul,
-    replace_if,
-)
+from jaxsparse._numerics import energy, matmul, replace_if
 from jaxsparse.core import checks
 from jaxsparse.core.algorithm import Algorithm, State
 from jaxsparse.core.call import Count, Data, Options, Real, call
 from jaxsparse.core.problem import Problem, correlations
 from jaxsparse.core.solution import Solution
-from jaxsparse.core.supports import (
-    Sparse,
-    largest,
-    thresholded,
-)
+from jaxsparse.core.supports import Sparse, largest, thresholded
 from jaxsparse.operators.dense import Dense
 
 _MARGIN = 0.01  # c in Blumensath and Davies (2010)

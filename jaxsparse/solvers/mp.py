@@ -5,20 +5,12 @@ from typing import Unpack
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxsparse._numerics import (
-    energy,
-    matmul,
-    select,
-    squared,
-)
+from jaxsparse._numerics import energy, matmul, select, squared
 from jaxsparse.core.algorithm import Algorithm, State
 from jaxsparse.core.call import Count, Data, Options, call
 from jaxsparse.core.problem import Problem
 from jaxsparse.core.solution import Solution, Status
-from jaxsparse.core.supports import (
-    Sparse,
-    strongest,
-)
+from jaxsparse.core.supports import Sparse, strongest
 from jaxsparse.operators.dense import Dense
 
 

@@ -7,18 +7,13 @@ from typing import Unpack
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxsparse._numerics import (
-    replace_if,
-)
+from jaxsparse._numerics import replace_if
 from jaxsparse.core.algorithm import Algorithm, Outcome, State
 from jaxsparse.core.call import Count, Data, Options, call
 from jaxsparse.core.gram_schmidt import CorrelationBasis, SignalBasis
 from jaxsparse.core.problem import Problem
 from jaxsparse.core.solution import Solution, Status
-from jaxsparse.core.supports import (
-    Sparse,
-    strongest,
-)
+from jaxsparse.core.supports import Sparse, strongest
 from jaxsparse.operators.dense import Dense
 
 

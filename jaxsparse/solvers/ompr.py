@@ -29,7 +29,7 @@ def ompr(
     >>> js.ompr(np.eye(3), [1.0, -5.0, 2.0], 1, x0=[1.0, 0.0, 0.0]).x.tolist()
     [0.0, -5.0, 0.0]
     """
-    budget = None if checks.is_traced(l) and l is k else checks.static_integer("l", l, 1)
+    budget = checks.atoms_per_step(l, k)
     step = checks.real_number("step", step, zero_allowed=False)
     return call("ompr", partial(OMPR, l=budget), A, y, k, options, step=step)
 

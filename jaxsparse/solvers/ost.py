@@ -9,9 +9,7 @@ from jaxsparse.core.call import Count, Data, Options, call
 from jaxsparse.core.least_squares import fit
 from jaxsparse.core.problem import Problem, correlations
 from jaxsparse.core.solution import Solution, Status
-from jaxsparse.core.supports import (
-    largest,
-)
+from jaxsparse.core.supports import largest
 from jaxsparse.operators.dense import Dense
 
 

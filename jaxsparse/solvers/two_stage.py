@@ -7,23 +7,14 @@ from typing import Unpack
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxsparse._numerics import (
-    select,
-)
+from jaxsparse._numerics import select
 from jaxsparse.core import checks
 from jaxsparse.core.algorithm import Algorithm, State
 from jaxsparse.core.call import Count, Data, Options, call
 from jaxsparse.core.least_squares import fit
 from jaxsparse.core.problem import Problem, correlations
 from jaxsparse.core.solution import Solution
-from jaxsparse.core.supports import (
-    Sparse,
-    Support,
-    outside,
-    pruned,
-    ranked,
-    union,
-)
+from jaxsparse.core.supports import Sparse, Support, outside, pruned, ranked, union
 from jaxsparse.operators.dense import Dense
 from jaxsparse.solvers.ost import StartsFromOST
 
@@ -54,8 +45,7 @@ def two_stage(
     >>> js.two_stage(np.eye(3), [1.0, -5.0, 2.0], 1, l=1, x0=[1.0, 0.0, 0.0]).x.tolist()
     [0.0, -5.0, 0.0]
     """
-    follows_k = l is None or (checks.is_traced(l) and l is k)
-    budget = None if follows_k else checks.static_integer("l", l, 1)
+    budget = None if l is None else checks.atoms_per_step(l, k)
     return call("two_stage", partial(TwoStage, l=budget), A, y, k, options)
 
 
