@@ -198,3 +198,25 @@ def test_containers_are_accepted_and_left_alone(name):
         assert_recovers(solution, x)
         np.testing.assert_array_equal(np.asarray(matrix), np.sign(A))
         np.testing.assert_array_equal(np.asarray(vector), np.sign(A) @ x)
+
+
+@pytest.mark.parametrize(
+    ("name", "B", "y", "x"),
+    [
+        ("romp", [[1e4, 0], [0, 1e-3]], [1, 0.05], [1e-4, 50]),
+        ("mp", [[1e3, 1e-3], [0, 1e-3]], [0, 1], [-1e-3, 1e3]),
+        ("ost", [[1e3, 2e3, 0], [0, 0, 1e-3], [0, 0, 0]], [5, 1, 0], [1e-3, 2e-3, 1e3]),
+    ],
+)
+def test_short_atoms_count_without_normalizing(name, B, y, x):
+    np.testing.assert_allclose(solve(name, B, y, len(x), normalize=False).x, x, rtol=1e-4)
+
+
+def test_dependent_atoms_without_normalizing_get_the_least_norm(x64):
+    B, _, y = problem(8, 4, 2, dtype=np.complex128, noise=0.1)
+    B = np.c_[B, B[:, :2] @ [1, 2j], B[:, 3]] * np.arange(1, 7)
+    np.testing.assert_allclose(js.ost(B, y, 6, normalize=False).x, np.linalg.lstsq(B, y)[0])
+
+
+def test_an_answer_too_large_for_the_dtype_is_reported():
+    assert js.omp(1e-20 * np.eye(2), [1e20, 0], 1).status == Status.NONFINITE

@@ -107,14 +107,10 @@ def _solve_requests(job: Job, matrix: Scaled, requests: Request) -> Solution:
     pose = partial(posed, matrix, max_k=max_k)
     run = partial(solve, job.algorithm, job.settings, A)
     signal_bytes = 4 * (n + max_k * (m if A.gram is None else n)) * A.matrix.dtype.itemsize
-    if job.wide:
-        return stacks.map_in_chunks(
-            lambda r: run(pose(r)), requests, _WIDE_BLOCK_BYTES // signal_bytes
-        )
-    if A.gram is None:
-        return stacks.map_in_chunks(
-            lambda r: run(pose(r)), requests, min(_BLOCK, _BLOCK_BYTES // signal_bytes)
-        )
+    if job.wide or A.gram is None:
+        in_cache = min(_BLOCK, _BLOCK_BYTES // signal_bytes)
+        width = _WIDE_BLOCK_BYTES // signal_bytes if job.wide else in_cache
+        return stacks.map_in_chunks(lambda r: run(pose(r)), requests, width)
 
     # Aᴴy is one product for a block. After it, one signal at a time stays in cache, and none
     # waits for a slower neighbour.

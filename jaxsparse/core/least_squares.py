@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Inexact
 
 from jaxsparse._numerics import energy, epsilon, matmul, replace_if
@@ -35,7 +35,7 @@ def fit(A: Dense, y: Inexact[Array, " m"], support: Support) -> Sparse:
     values, accurate = by_columns()
     if support.size > m:
         values, accurate = replace_if(~accurate & (used.sum() > m), by_rows, (values, accurate))
-    values = replace_if(~accurate, lambda: _by_svd(atoms, y), values)
+    values = replace_if(~accurate, lambda: _by_svd(A, support, y), values)
     return Sparse(support, jnp.where(used, values, 0))
 
 
@@ -58,9 +58,15 @@ def _cholesky(gram: Inexact[Array, "size size"]) -> tuple[Solve, Bool[Array, ""]
     return lambda b: cho_solve((factor, True), b), full_rank
 
 
-def _by_svd(atoms: Inexact[Array, "slots m"], y: Inexact[Array, " m"]) -> Inexact[Array, " slots"]:
-    # A matrix with NaN is reported elsewhere, and must not reach LAPACK's iteration.
-    u, s, vh = jnp.linalg.svd(jnp.nan_to_num(atoms.T, posinf=0, neginf=0), full_matrices=False)
+def _by_svd(A: Dense, support: Support, y: Inexact[Array, " m"]) -> Inexact[Array, " slots"]:
+    atoms, lengths = A.atoms(support), A.atom_lengths(support)[:, None]
+    # Unit atoms decide the rank. NaN is reported elsewhere, and must not reach LAPACK's iteration.
+    unit_atoms = jnp.nan_to_num(atoms / lengths, posinf=0, neginf=0)
+    u, s, vh = jnp.linalg.svd(unit_atoms.T, full_matrices=False)
     kept = s > RANK_CUTOFF * epsilon(y) * s[0]
     inverse = jnp.where(kept, 1 / jnp.where(kept, s, 1), 0)
-    return refined(lambda r: matmul(matmul(r, u.conj()) * inverse, vh.conj()), atoms, y)[0]
+    directions = vh.conj()
+    if A.lengths is not None:  # the least norm is that of the coefficients on the atoms as given
+        q, r = jnp.linalg.qr(lengths * directions.T * kept[None, :])
+        directions = solve_triangular(r.conj() + jnp.diag(~kept), q.T)
+    return refined(lambda r: matmul(matmul(r, u.conj()) * inverse, directions), atoms, y)[0]

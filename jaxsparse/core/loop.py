@@ -56,9 +56,12 @@ def solve(algorithm: Algorithm, settings: Settings, A: Dense, problem: Problem) 
     status = jnp.where(
         outcome.residual_norm <= problem.tolerance, jnp.int32(Status.CONVERGED), outcome.verdict
     )
-    status = jnp.where(problem.finite, status, jnp.int32(Status.NONFINITE))
+    answer = reported(outcome.x, outcome.residual_norm)
+    diverged = status == Status.DIVERGED
+    finite = problem.finite & (diverged | jnp.isfinite(answer["values"]).all())
+    status = jnp.where(finite, status, jnp.int32(Status.NONFINITE))
     return Solution(
-        **reported(outcome.x, outcome.residual_norm),
+        **answer,
         num_steps=outcome.num_steps,
         status=jnp.where(problem.valid_k, status, jnp.int32(Status.INVALID_K)),
         history=None if outcome.history is None else History(**reported(*outcome.history)),
@@ -82,8 +85,8 @@ def _loop(algorithm: Algorithm, settings: Settings, A: Dense, problem: Problem) 
         t, num_steps, old, best, landmark, history = carry
         active = running(old)
         new = algorithm.step(A, problem, old, t)
-        moved = ~_same(new.x, old.x)
-        repeats = ~moved if landmark is None else ~moved | _same(new.x, landmark)
+        moved = ~_same(A, new.x, old.x)
+        repeats = ~moved if landmark is None else ~moved | _same(A, new.x, landmark)
         new = new.stop_if(repeats & (new.verdict == RUNNING), Status.STATIONARY)
         new = new.stop_if(~(new.residual_norm <= ceiling), Status.DIVERGED)
 
@@ -127,7 +130,8 @@ def _iterate(state: State) -> tuple[Sparse, Float[Array, ""]]:
     return state.x, state.residual_norm
 
 
-def _same(a: Sparse, b: Sparse) -> Bool[Array, ""]:
-    """Whether two iterates differ by rounding at most."""
-    rounding = 2 * epsilon(a.values) * jnp.abs(b.values).max()
-    return ((a.indices == b.indices) & (jnp.abs(a.values - b.values) <= rounding)).all()
+def _same(A: Dense, a: Sparse, b: Sparse) -> Bool[Array, ""]:
+    """Whether two iterates differ by rounding at most, in what each term adds to Ax."""
+    lengths = A.atom_lengths(b.indices)
+    rounding = 2 * epsilon(a.values) * (lengths * jnp.abs(b.values)).max()
+    return ((a.indices == b.indices) & (lengths * jnp.abs(a.values - b.values) <= rounding)).all()

@@ -37,7 +37,7 @@ def scaled(A: Inexact[Array, "m n"], normalize: bool) -> Scaled:
         scale = jnp.where(norms > 0, 1 / jnp.where(norms > 0, norms, 1), 0)
         return Scaled(Dense(A, scale), jnp.ones((), norms.dtype), finite)
     size = 2 * power_of_two_near(norms.max())
-    return Scaled(Dense(A, jnp.where(norms > 0, 1 / size, 0)), size**2, finite)
+    return Scaled(Dense(A, jnp.where(norms > 0, 1 / size, 0), norms / size), size**2, finite)
 
 
 class Problem(eqx.Module):

@@ -29,7 +29,7 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.INVALID_K: "k lies outside 0 to max_k; raise max_k or mend k",
-    Status.NONFINITE: "the input holds NaN or Inf; remove or replace those entries",
+    Status.NONFINITE: "the input holds NaN or Inf, or x overflows; mend or rescale the input",
     Status.CONVERGED: "the residual met the tolerance",
     Status.DIVERGED: "the residual blew up; lower step",
     Status.SPARSITY_REACHED: "the support is full",

@@ -12,12 +12,13 @@ from jaxsparse._numerics import entry, matmul, power_of_two_near, replace_if, sq
 class Dense(eqx.Module):
     """The operator `matrix · diag(scale)`, whose columns are called atoms.
 
-    The product is not formed, so that one solve does not pay for a copy of A. The optional
+    The product is not formed, so that one solve does not pay for a copy of A. The last three
     fields are other layouts, which change the speed of the methods and not their meaning.
     """
 
     matrix: Inexact[Array, "m n"]
     scale: Float[Array, " n"]
+    lengths: Float[Array, " n"] | None = None  # the norms of the atoms, unless they are all 1 or 0
     atom_major: Inexact[Array, "n m"] | None = None
     gram: Inexact[Array, "n n"] | None = None  # row i is Aᴴaᵢ
     slabs: int = eqx.field(default=1, static=True)  # how many groups of rows `rmv` sums over
@@ -48,6 +49,13 @@ class Dense(eqx.Module):
             columns = jnp.take(self.matrix, indices, axis=1, mode="clip")
             rows = columns.T * jnp.take(self.scale, indices, mode="clip")[:, None]
         return jnp.where(indices[:, None] < self.shape[1], rows, 0)
+
+    def atom_lengths(self, indices: Int[Array, " slots"]) -> Float[Array, " slots"]:
+        """The norms of the chosen atoms, with 1 in place of 0."""
+        if self.lengths is None:
+            return jnp.ones(indices.shape, self.scale.dtype)
+        lengths = jnp.take(self.lengths, indices, mode="fill", fill_value=0)
+        return jnp.where(lengths > 0, lengths, 1)
 
     def atom_products(self, indices: Int[Array, " slots"]) -> Inexact[Array, "slots slots"]:
         """⟨aᵢ, aⱼ⟩ for the chosen atoms, and 0 where an index is n."""

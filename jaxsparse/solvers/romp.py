@@ -53,7 +53,8 @@ class ROMP(Algorithm):
     def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         n, support = A.shape[1], state.x.indices
         u = jnp.abs(outside(correlations(A, problem, state.x, state.work), support))
-        sizes, atoms = ranked(jnp.where(u > problem.noise_floor, u, 0), problem.k, self.max_k)
+        rounding = problem.noise_floor * A.atom_lengths(jnp.arange(n))
+        sizes, atoms = ranked(jnp.where(u > rounding, u, 0), problem.k, self.max_k)
         regular = jnp.where(_most_energetic_comparable(sizes), atoms, n)
         support = union(support, regular, n)[: support.size]  # no repeats, so no gaps
         full = (support < n).sum() >= (self.max_support or 2 * problem.k)
