@@ -16,12 +16,13 @@ _MIN_RUNS = 2
 
 
 def measure(library: str, shape: Shape, options: dict[str, Any]) -> dict[str, float]:
-    problems = draw(shape)
-    run = getattr(contenders, library)(problems, shape.k, **options)
+    contender = getattr(contenders, library)
+    problems = None if library.endswith("_trials") else draw(shape)  # those draw their own
+    run = contender(shape) if problems is None else contender(problems, shape.k, **options)
     start = time.perf_counter()
     x = run()
     first = time.perf_counter() - start
-    recovered = problems.recovered(np.asarray(x))
+    recovered = x if problems is None else problems.recovered(np.asarray(x))
     del x
 
     times: list[float] = []

@@ -14,17 +14,20 @@ __all__ = [
     "hard_threshold",
     "htp",
     "iht",
+    "montecarlo",
     "mp",
     "omp",
     "ompr",
     "ost",
     "partial_hard_threshold",
+    "plot",
     "romp",
     "subspace_pursuit",
     "two_stage",
 ]
 
 if TYPE_CHECKING:
+    from jaxsparse import montecarlo, plot
     from jaxsparse.core.solution import History, Solution, Status
     from jaxsparse.core.thresholding import hard_threshold, partial_hard_threshold
     from jaxsparse.solvers.iht import iht
@@ -52,6 +55,8 @@ else:
     def __getattr__(name: str) -> Any:
         if name == "__version__":
             return import_module("importlib.metadata").version(__name__)
+        if name in ("montecarlo", "plot"):
+            return import_module(f"{__name__}.{name}")
         for module, names in _MODULES.items():
             if name in names:
                 return getattr(import_module(f"{__name__}.{module}"), name)

@@ -20,7 +20,7 @@ def test_import_and_help_are_lazy():
 
 
 def test_every_public_name_loads():
-    assert all(getattr(js, name).__name__ == name for name in js.__all__)
+    assert all(getattr(js, name).__name__.endswith(name) for name in js.__all__)
     assert not hasattr(js, "no_such_solver")
 
 

@@ -1,6 +1,5 @@
 """Compress the ECG that PyWavelets ships, and recover it with several solvers."""
 
-import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -11,6 +10,7 @@ import pywt
 from matplotlib.figure import Figure
 
 import jaxsparse as js
+from jaxsparse._files import replacing
 
 __all__: list[str] = []
 
@@ -46,10 +46,8 @@ def run(output: Path) -> None:
             f"{milliseconds:>11.1f}  {js.Status(int(solution.status)).name}"
         )
 
-    with tempfile.TemporaryDirectory(dir=output.parent) as folder:
-        draft = Path(folder) / output.name
-        _picture(ecg, recovered["omp"]).savefig(draft, dpi=110)
-        draft.replace(output)
+    with replacing(output) as draft:
+        _picture(ecg, recovered["omp"]).savefig(draft, format="png", dpi=110)
     print(f"\nWrote {output}")
 
 

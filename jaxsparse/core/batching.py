@@ -47,7 +47,7 @@ class Job:
 def solve_batch(job: Job, A: Inexact[Array, "m n"], requests: Request) -> Solution:
     """Solve requests, stacked along their first axis, that share one matrix."""
     signals = len(requests.y)
-    threads = min(_cores(), signals // _MIN_SIGNALS_PER_THREAD)
+    threads = min(cores(), signals // _MIN_SIGNALS_PER_THREAD)
     if threads < 2 or job.wide or not job.uses_gram(A, signals) or not _on_host(A, requests):
         return _solve_in_one_program(job, A, requests)
     # Steps on a Gram matrix are too small for XLA to spread over cores, so give each its share.
@@ -65,7 +65,7 @@ def runs_wide() -> bool:
     return jax.default_backend() != "cpu"
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

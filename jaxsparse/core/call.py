@@ -1,6 +1,5 @@
 """From a public call to a solution: the options that all solvers share."""
 
-import difflib
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, TypedDict
@@ -108,8 +107,7 @@ def _check_names(name: str, options: Options) -> None:
     known = list(Options.__annotations__)
     for key in options:
         if key not in known:
-            nearest = difflib.get_close_matches(key, known, n=1)
-            mend = f"did you mean {nearest[0]!r}? " if nearest else ""
+            mend = checks.suggestion(key, known)
             raise TypeError(
                 f"{name} has no option {key!r}; {mend}the shared options are {', '.join(known)}"
             )

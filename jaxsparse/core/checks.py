@@ -1,6 +1,8 @@
 """Turning what a caller passed into arrays and numbers, or into an error that names the mend."""
 
+import difflib
 import operator
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -106,7 +108,7 @@ def static_integer(
     try:
         number = operator.index(value)
     except TypeError:
-        mend = f"; use jax.vmap for several values of {name}" if np.ndim(value) else ""
+        mend = "; use jax.vmap for several values of k" if name == "k" and np.ndim(value) else ""
         raise TypeError(message + mend) from None
     if isinstance(value, bool):
         raise TypeError(message)
@@ -150,3 +152,28 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, and not traced, but {name} = {value!r}")
     return bool(value)
+
+
+def choice(name: str, value: Any, valid: Collection[str]) -> Any:
+    """One of the `valid` words."""
+    if isinstance(value, str) and value in valid:
+        return value
+    error = ValueError if isinstance(value, str) else TypeError
+    raise error(
+        f"{name} cannot be {value!r}; {suggestion(value, valid)}the choices are {', '.join(valid)}"
+    )
+
+
+def suggestion(word: Any, valid: Collection[str]) -> str:
+    nearest = difflib.get_close_matches(str(word).lower(), valid, n=1, cutoff=0.5)
+    return f"did you mean {nearest[0]!r}? " if nearest else ""
+
+
+def random_key(key: Any) -> Array:
+    """One typed key, from either kind that JAX makes."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(key))
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return jnp.asarray(key)
+    raise TypeError(f"key must be one key, such as jax.random.key(0), but key = {key!r}")

@@ -1,0 +1,1 @@
+"""The figures of our papers, from the public API alone: `python -m experiments`."""

@@ -1,0 +1,35 @@
+"""Run an experiment, and write its figure and its table."""
+
+import argparse
+import sys
+from importlib import import_module
+from pathlib import Path
+
+from experiments.study import Study
+
+NAMES = ("ompr_phase", "ompr_noise", "romp_recovery", "romp_iterations", "omp_measurements")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m experiments", description=__doc__)
+    parser.add_argument("name", nargs="?", choices=NAMES, metavar="NAME", help="none lists them")
+    parser.add_argument("--full", action="store_true", help="the paper's size, not a minute's")
+    parser.add_argument("-o", "--output", type=Path, metavar="DIR", help="(results/NAME[-full])")
+    arguments = parser.parse_args()
+    if arguments.name is None:
+        for name in NAMES:
+            print(f"{name:<18}{import_module(f'experiments.{name}').__doc__}")
+        return 0
+
+    folder = arguments.output or Path("results", arguments.name + "-full" * arguments.full)
+    try:
+        study = Study.load(arguments.name, folder, arguments.full)
+        study.publish(*import_module(f"experiments.{arguments.name}").run(study))
+    except (OSError, ValueError) as error:
+        print(f"{arguments.name}: {error}", file=sys.stderr)
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,73 @@
+"""What experiments share: their configs, their folder, and the form of their output.
+
+A config holds the paper's size. `[parts.NAME]` tables are sweeps, each on top of the keys outside
+any table, and `[reduced]` overrides any of these for the short run.
+"""
+
+import tempfile
+import tomllib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+import jaxsparse as js
+
+CONFIGS = Path(__file__).parent.parent / "configs"
+
+Report = tuple[Figure, str]
+
+
+@dataclass(frozen=True)
+class Study:
+    name: str
+    folder: Path
+    settings: dict[str, Any]
+    parts: dict[str, dict[str, Any]]
+
+    @staticmethod
+    def load(name: str, folder: Path, full: bool) -> "Study":
+        settings = tomllib.loads((CONFIGS / f"{name}.toml").read_text(encoding="utf-8-sig"))
+        reduced = settings.pop("reduced")
+        settings = settings if full else _overridden(settings, reduced)
+        parts = settings.pop("parts", {})
+        return Study(name, folder, settings, parts)
+
+    def sweep(self, part: str | None = None, *more_solvers: Any) -> list[js.montecarlo.Row]:
+        config = self.settings | (self.parts[part] if part else {})
+        config["solvers"] = [*config["solvers"], *more_solvers]
+        return js.montecarlo.sweep(config, self.folder / (part or "sweep"))
+
+    def publish(self, figure: Figure, text: str) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=self.folder) as drafts:
+            figure.savefig(Path(drafts, f"{self.name}.png"), dpi=90)
+            Path(drafts, f"{self.name}.md").write_text(text + "\n", encoding="utf-8")
+            for draft in list(Path(drafts).iterdir()):
+                draft.replace(self.folder / draft.name)
+        print(f"{text}\n\nWrote {self.folder / self.name}.png")
+
+
+def panels(down: int, across: int) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(4.4 * across, 3.6 * down), layout="constrained")
+    return figure, list(figure.subplots(down, across, squeeze=False).flat)
+
+
+def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
+    """A Markdown table."""
+    lines = ["| " + " | ".join(map(str, row)) + " |" for row in (header, *rows)]
+    return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
+
+
+def distinct(rows: Iterable[js.montecarlo.Row], setting: str) -> list[Any]:
+    return list(dict.fromkeys(getattr(row, setting) for row in rows))
+
+
+def _overridden(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    return base | {
+        key: _overridden(base[key], value) if isinstance(value, dict) else value
+        for key, value in changes.items()
+    }

@@ -1,0 +1,114 @@
+"""Any function with a solver's signature, and the way it wants to be given k."""
+
+import enum
+import inspect
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsparse import solvers
+from jaxsparse.core import checks
+from jaxsparse.montecarlo.problems import function_source
+
+_MIN_CAPACITY = 16
+
+
+class Style(enum.Enum):
+    TRACED_WITH_CAPACITY = enum.auto()
+    TRACED = enum.auto()
+    STATIC = enum.auto()
+    ABSENT = enum.auto()
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """A solver with its options."""
+
+    function: Callable[..., Any]
+    options: tuple[tuple[str, Any], ...]
+    built_in: bool
+    label: str = field(compare=False)
+    identity: str = field(compare=False)
+
+    def styles(self) -> list[Style]:
+        """How to try passing k, the way that compiles least often first."""
+        try:
+            parameters = list(inspect.signature(self.function).parameters.values())
+        except (TypeError, ValueError):
+            return [Style.TRACED, Style.STATIC]
+        given = dict(self.options)
+        if not _takes_k(parameters, given):
+            return [Style.ABSENT]
+        open_ended = any(p.name == "max_k" or p.kind == p.VAR_KEYWORD for p in parameters)
+        first = [Style.TRACED_WITH_CAPACITY] if open_ended and "max_k" not in given else []
+        return [*first, Style.TRACED, Style.STATIC]
+
+    def __call__(self, style: Style, A: Any, y: Any, k: Any, capacity: int) -> Any:
+        options = dict(self.options)
+        if style == Style.TRACED_WITH_CAPACITY:
+            options["max_k"] = capacity
+        return self.function(A, y, *(() if style == Style.ABSENT else (k,)), **options)
+
+    def check(self, m: int, n: int, k: int) -> None:
+        """Raise now what a built-in solver would raise about its options."""
+        if self.built_in:
+            A, y = (jax.ShapeDtypeStruct(shape, np.float32) for shape in [(m, n), (m,)])
+            jax.eval_shape(lambda A, y: self(self.styles()[-1], A, y, k, k), A, y)
+
+
+def entrant(solver: Any, options: Mapping[str, Any], label: str | None = None) -> Entrant:
+    if isinstance(solver, partial) and not solver.args:
+        return entrant(solver.func, {**solver.keywords, **options}, label)
+    if not callable(solver):
+        solver = solvers.named(checks.choice("solver", solver, solvers.NAMES))
+    source = function_source(solver)
+    built_in = source.name in solvers.NAMES and solvers.named(source.name) is solver
+    if built_in:
+        for option in options:
+            checks.choice(f"an option of {source.name}", option, solvers.option_names(source.name))
+    described = ", ".join(f"{name}={_shown(value)}" for name, value in options.items())
+    call = f"{source.name}({described})" if options else source.name
+    identity = call if built_in else f"{call} #{source.digest}"
+    if label is not None:
+        identity = f"{label}: {identity}"
+    if not all(_hashable(part) for part in (solver, *options.values())):
+        solver, options = partial(solver, **options), {}
+    return Entrant(solver, tuple(options.items()), built_in, label or call, identity)
+
+
+def capacity_for(k: int, limit: int) -> int:
+    """Room for k atoms, from a short ladder, so that many k share one compiled program.
+
+    It depends on k alone, so a cell's result does not depend on the rest of the grid.
+    """
+    capacity = max(_MIN_CAPACITY, 1 << (k - 1).bit_length())
+    # A fit costs the cube of the capacity, so the upper rungs stand closer.
+    if capacity > 64 and k <= 3 * capacity // 4:
+        capacity = 3 * capacity // 4
+    return min(capacity, limit)
+
+
+def _takes_k(parameters: list[inspect.Parameter], given: Mapping[str, Any]) -> bool:
+    for position, parameter in enumerate(parameters[:3]):
+        if parameter.kind == parameter.VAR_POSITIONAL:
+            return "k" not in given
+        positional = parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
+        if position == 2 and positional and parameter.name not in (*given, "lam"):
+            return parameter.name == "k" or parameter.default is parameter.empty
+    return False
+
+
+def _shown(value: Any) -> str:
+    return str(value) if np.ndim(value) == 0 else f"<array {np.shape(value)}>"
+
+
+def _hashable(value: Hashable) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True

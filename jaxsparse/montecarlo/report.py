@@ -1,0 +1,79 @@
+"""The tables and plots that a sweep leaves in its folder."""
+
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxsparse._files import replacing, write_csv
+from jaxsparse.montecarlo.rows import Row, curves, transition
+from jaxsparse.montecarlo.store import RESULTS
+
+_PANELS_ACROSS = 3
+_MAX_PANELS = 12  # in one picture
+
+
+def write_results(folder: Path, rows: Sequence[Row]) -> None:
+    write_csv(folder / RESULTS, [row.as_dict() for row in rows])
+
+
+def write(folder: Path, rows: Sequence[Row]) -> None:
+    """Write the transitions and the plots."""
+    from jaxsparse import plot
+
+    along = max(("k", "m", "n", "snr_db", "solver_k"), key=lambda name: _longest(rows, name))
+    if _longest(rows, along) > 1 and all(getattr(row, along) is not None for row in rows):
+        write_csv(folder / "transitions.csv", [_crossing(c, along) for c in curves(rows, along)])
+
+    panels = dict(_panels(rows, ("solver", along)))
+    _draw(folder, "success", panels, lambda rows, ax: plot.success_curves(rows, along, ax=ax))
+    if _longest(rows, "k") > 1:
+        shapes = ("n", "k") if _longest(rows, "n") > 1 else ("m", "n", "k")
+        panels = dict(_panels(rows, shapes))
+        if all(len({row.delta for row in panel}) > 1 for panel in panels.values()):
+            _draw(folder, "phase", panels, lambda rows, ax: plot.phase_diagram(rows, ax=ax))
+
+
+def _longest(rows: Sequence[Row], along: str) -> int:
+    return max(map(len, curves(rows, along)))
+
+
+def _crossing(curve: list[Row], along: str) -> dict[str, Any]:
+    value, low, high = transition(curve, along)
+    fixed = {name: setting for name, setting in curve[0].settings().items() if name != along}
+    return {**fixed, "along": along, "transition": value, "low": low, "high": high}
+
+
+def _panels(rows: Sequence[Row], within: Sequence[str]) -> Iterator[tuple[str, list[Row]]]:
+    """Rows that differ only in the settings `within`, under a title that gives the others."""
+    varying = [
+        name
+        for name in rows[0].settings()
+        if name not in within and (name == "solver" or len({getattr(r, name) for r in rows}) > 1)
+    ]
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        values = ((name, getattr(row, name)) for name in varying)
+        title = ", ".join(
+            value if name == "solver" else f"{name} = {value}"
+            for name, value in values
+            if value is not None
+        )
+        groups.setdefault(title, []).append(row)
+    yield from groups.items()
+
+
+def _draw(folder: Path, name: str, panels: dict[str, list[Row]], draw: Any) -> None:
+    from matplotlib.figure import Figure
+
+    titles = list(panels)
+    for page, start in enumerate(range(0, len(titles), _MAX_PANELS)):
+        shown = titles[start : start + _MAX_PANELS]
+        across = min(len(shown), _PANELS_ACROSS)
+        down = math.ceil(len(shown) / across)
+        figure = Figure(figsize=(4.8 * across, 3.8 * down), layout="constrained")
+        for i, title in enumerate(shown):
+            axes = draw(panels[title], figure.add_subplot(down, across, i + 1))
+            axes.set_title(title, parse_math=False)
+        with replacing(folder / f"{name}{f'-{page + 1}' if page else ''}.png") as draft:
+            figure.savefig(draft, format="png", dpi=100)

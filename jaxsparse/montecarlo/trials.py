@@ -1,0 +1,262 @@
+"""Running trials: draw a chunk of matrices once, then solve every task on it."""
+
+import math
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxsparse._numerics import matmul, norm
+from jaxsparse.core.batching import cores, runs_wide
+from jaxsparse.core.solution import Status
+from jaxsparse.montecarlo.entrants import Entrant, Style, capacity_for
+from jaxsparse.montecarlo.problems import DEFAULT_P, Source, draw_matrix, draw_signal, noise_ratio
+from jaxsparse.montecarlo.rows import Outcomes
+
+_CHUNK_BYTES, _MAX_CHUNK = 2**22, 128  # a chunk of matrices stays in cache from draw to solve
+_WIDE_CHUNK_BYTES, _MAX_WIDE_CHUNK = 2**30, 4096
+_MIN_CHUNKS = 4
+
+Program = Callable[..., Any]
+Spec = jax.ShapeDtypeStruct
+
+
+@dataclass(frozen=True)
+class Cell:
+    """The settings of one kind of problem."""
+
+    m: int
+    n: int
+    k: int
+    solver_k: int | None
+    matrix: Source
+    signal: Source
+    p: float | None
+    noise: str
+    snr_db: float | None
+
+    def labels(self) -> dict[str, Any]:
+        return {**vars(self), "matrix": self.matrix.name, "signal": self.signal.name}
+
+
+class Task(NamedTuple):
+    entrant: Entrant
+    cell: Cell
+
+    @property
+    def k(self) -> int:
+        """The k that the solver is given."""
+        return self.cell.solver_k or self.cell.k
+
+
+class Criterion(NamedTuple):
+    """What counts as success: a relative error within `tolerance`, or the exact support."""
+
+    success: str
+    tolerance: float
+
+
+class _Scores(NamedTuple):
+    error: Array
+    exact_support: Array
+    residual: Array
+    steps: Array
+    invalid_k: Array
+
+
+class Bench:
+    """Runs the trials of tasks that share their kind and shape of matrix.
+
+    Chunks run on a thread each: a solver's steps are too small for XLA to spread over cores.
+    """
+
+    def __init__(
+        self, key: PRNGKeyArray, cell: Cell, criterion: Criterion, trials: int, chunk: int | None
+    ) -> None:
+        self._key, self._criterion, self._fixed = key, criterion, cell.matrix.fixed
+        self._chunk = _chunk_size(cell, trials, chunk)
+        self._numbers = Spec((self._chunk,), np.uint32)
+        if self._fixed is None:
+            self._draw = _matrix_program(cell.matrix, cell.m, cell.n, _spec(key), self._numbers)
+        self._A = _spec(self._draw.out_info if self._fixed is None else self._fixed)
+        self._signals: dict[Cell, Program] = {}
+        self._solvers: dict[Task, Program] = {}
+        self._on_host = False
+
+    def chunks(self, trials: range) -> list[range]:
+        return [trials[i : i + self._chunk] for i in range(0, len(trials), self._chunk)]
+
+    def run(
+        self, work: Sequence[tuple[range, Sequence[Task]]], tick: Callable[[int], Any]
+    ) -> Iterator[dict[Task, Outcomes]]:
+        """The outcomes of each chunk of trials. `tick` is told of solves as they finish."""
+        self._compile(dict.fromkeys(task for _, tasks in work for task in tasks))
+        stop = threading.Event()
+        run_chunk = partial(self._run_chunk, tick, stop)
+        if self._on_host or runs_wide():  # a user's NumPy code need not be safe on threads
+            yield from map(run_chunk, work)
+            return
+        with ThreadPoolExecutor(cores()) as pool:
+            try:
+                yield from pool.map(run_chunk, work)
+            finally:
+                stop.set()
+
+    def _compile(self, tasks: Iterable[Task]) -> None:
+        # Here and not on the threads, because settings such as x64 mode are local to a thread.
+        for task in tasks:
+            cell = task.cell
+            if cell not in self._signals:
+                static_k = cell.k if cell.signal.function else None
+                self._signals[cell] = _signal_program(
+                    cell.signal, cell.noise, static_k, _spec(self._key), self._numbers, self._A
+                )
+            if task not in self._solvers:
+                self._solvers[task] = self._solver(task)
+
+    def _solver(self, task: Task) -> Program:
+        x, y = map(_spec, self._signals[task.cell].out_info)  # type: ignore[attr-defined]
+        capacity = capacity_for(task.k, min(task.cell.m, task.cell.n))
+        for style in task.entrant.styles():
+            size = {Style.TRACED_WITH_CAPACITY: capacity, Style.STATIC: task.k}.get(style, 0)
+            program = _solver_program(task.entrant, style, size, self._A, x, y)
+            if program is not None:
+                return program
+        self._on_host = True
+        return partial(_solve_on_host, task.entrant)
+
+    def _run_chunk(
+        self, tick: Callable[[int], Any], stop: threading.Event, work: tuple[range, Sequence[Task]]
+    ) -> dict[Task, Outcomes]:
+        trials, tasks = work
+        if stop.is_set():
+            return {}
+        numbers = np.arange(trials.start, trials.start + self._chunk, dtype=np.uint32)
+        A = self._draw(self._key, numbers) if self._fixed is None else self._fixed
+        results, drawn = {}, None
+        for task in tasks:
+            if stop.is_set():
+                break
+            cell = task.cell
+            if cell is not drawn:
+                settings = np.array([cell.p or DEFAULT_P, noise_ratio(cell.snr_db)], np.float32)
+                x, y = self._signals[cell](self._key, numbers, A, np.int32(cell.k), settings)
+                drawn = cell
+            scores = jax.device_get(self._solvers[task](A, x, y, np.int32(task.k)))
+            results[task] = self._judge(task, trials, _Scores(*(s[: len(trials)] for s in scores)))
+            tick(len(trials))
+        return results
+
+    def _judge(self, task: Task, trials: range, scores: Any) -> Outcomes:
+        if scores.invalid_k.any():
+            raise ValueError(
+                f"{task.entrant.label} reported INVALID_K for k = {task.k}; give it a larger max_k"
+            )
+        by_support = self._criterion.success == "support"
+        success = scores.exact_support if by_support else scores.error <= self._criterion.tolerance
+        return Outcomes.of(
+            zip(trials, success, scores.error, scores.residual, scores.steps, strict=True)
+        )
+
+
+def _chunk_size(cell: Cell, trials: int, largest: int | None) -> int:
+    if largest is None:
+        wide = runs_wide()
+        entries = cell.m * cell.n if cell.matrix.fixed is None else 4 * (cell.m + cell.n)
+        fitting = (_WIDE_CHUNK_BYTES if wide else _CHUNK_BYTES) // (4 * entries)
+        cap = _MAX_WIDE_CHUNK if wide else min(_MAX_CHUNK, math.ceil(trials / _MIN_CHUNKS))
+        largest = max(1, min(fitting, cap))
+    return math.ceil(trials / math.ceil(trials / largest))  # equal chunks, so one compilation
+
+
+def _spec(array: Any) -> Spec:
+    return Spec(array.shape, array.dtype)
+
+
+def _cached(build: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep recent programs. Keeping all would exhaust a process's memory maps in a long study."""
+    recent = lru_cache(maxsize=32)(lambda x64, *arguments: build(*arguments))
+    return lambda *arguments: recent(jnp.zeros(()).dtype, *arguments)
+
+
+def _trial_keys(key: PRNGKeyArray, numbers: Array) -> PRNGKeyArray:
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+
+
+def _matrix_axis(A: Any) -> int | None:
+    return 0 if A.ndim == 3 else None
+
+
+@_cached
+def _matrix_program(source: Source, m: int, n: int, key: Spec, numbers: Spec) -> Program:
+    def draw(key: PRNGKeyArray, numbers: Array) -> Array:
+        return jax.vmap(lambda key: draw_matrix(source, key, m, n))(_trial_keys(key, numbers))
+
+    return jax.jit(draw).lower(key, numbers).compile()
+
+
+@_cached
+def _signal_program(
+    source: Source, noise: str, static_k: int | None, key: Spec, numbers: Spec, A: Spec
+) -> Program:
+    def draw(key: PRNGKeyArray, numbers: Array, A: Array, k: Array, settings: Array) -> Any:
+        def one(key: PRNGKeyArray, A: Array) -> Any:
+            return draw_signal(source, noise, key, A, static_k or k, settings[0], settings[1])
+
+        return jax.vmap(one, (0, _matrix_axis(A)))(_trial_keys(key, numbers), A)
+
+    return (
+        jax.jit(draw).lower(key, numbers, A, Spec((), np.int32), Spec((2,), np.float32)).compile()
+    )
+
+
+@_cached
+def _solver_program(
+    entrant: Entrant, style: Style, size: int, A: Spec, x: Spec, y: Spec
+) -> Program | None:
+    """A chunk's scores, or None if the solver cannot be traced in this style."""
+
+    def trial(A: Array, x: Array, y: Array, k: Array) -> _Scores:
+        return _score(A, x, y, entrant(style, A, y, size if style == Style.STATIC else k, size))
+
+    trials = jax.jit(jax.vmap(trial, (_matrix_axis(A), 0, 0, None)))
+    try:
+        lowered = trials.lower(A, x, y, Spec((), np.int32))
+    except Exception:
+        if entrant.built_in:
+            raise
+        return None  # a real fault is raised again by the last resort, on concrete arrays
+    return lowered.compile()
+
+
+def _solve_on_host(entrant: Entrant, A: Array, x: Array, y: Array, k: np.int32) -> _Scores:
+    def trial(i: int) -> _Scores:
+        matrix = A[i] if A.ndim == 3 else A
+        answer = entrant(entrant.styles()[-1], np.array(matrix), np.array(y[i]), int(k), 0)
+        return _score(matrix, x[i], y[i], answer)
+
+    return jax.tree.map(lambda *scores: np.stack(scores), *map(trial, range(len(y))))
+
+
+def _score(A: Array, x: Array, y: Array, answer: Any) -> _Scores:
+    found = getattr(answer, "x", answer)
+    if getattr(found, "shape", None) != x.shape:
+        raise TypeError(
+            f"a solver must return a Solution or an x of shape {x.shape}, but gave "
+            f"{getattr(found, 'shape', type(found).__name__)}"
+        )
+    found = jnp.asarray(found)
+    return _Scores(
+        error=norm(found - x) / norm(x),
+        exact_support=((found != 0) == (x != 0)).all(),
+        residual=norm(y - matmul(A, found)),
+        steps=jnp.asarray(getattr(answer, "num_steps", jnp.nan)),
+        invalid_k=jnp.asarray(hasattr(answer, "ok") and answer.status == Status.INVALID_K),
+    )
