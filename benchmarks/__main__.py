@@ -1,73 +1,27 @@
 """Run the workloads, each contender in its own process, and print Markdown tables."""
 
 import argparse
-import json
 import os
-import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from importlib.metadata import version
 from importlib.util import find_spec
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from benchmarks.problems import Shape
+from benchmarks.racing import Contender, measure, race
 
 MANY = Shape(256, 1024, 32, 1000)
+FEW = MANY._replace(signals=200)
 TRIALS = Shape(400, 2000, 40, 100, own_matrices=True)
 NEIGHBOURS = [Shape(250, 1000, 30, 777), Shape(128, 512, 12, 3000), Shape(500, 1500, 50, 500)]
+SOLVERS = (
+    *("ost", "mp", "omp", "romp", "cosamp", "subspace_pursuit", "iht", "htp", "ompr"),
+    *("basis_pursuit", "tuned_ist", "tuned_iht", "tuned_two_stage", "vamp"),
+)
 NOISY_ROUNDS = 5  # for workloads that stream large matrices through a shared cache
 CR_SPARSE_NAMES = {"cosamp": "cosamp", "subspace_pursuit": "sp", "iht": "iht", "htp": "htp"}
-
-
-class Result(NamedTuple):
-    seconds: float
-    compile_seconds: float
-    recovered: int
-    peak_bytes: int
-
-
-def measure(
-    library: str, shape: Shape, python: str = sys.executable, blas_threads: int = 0, **options: Any
-) -> Result:
-    limit = {"OPENBLAS_NUM_THREADS": str(blas_threads)} if blas_threads else {}
-    done = subprocess.run(
-        [python, "-m", "benchmarks.worker", json.dumps([library, shape, options])],
-        capture_output=True,
-        text=True,
-        cwd=Path(__file__).parent.parent,
-        env=os.environ | limit,
-    )
-    if done.returncode:
-        sys.exit(f"{library} failed:\n{done.stderr}")
-    return Result(**json.loads(done.stdout.splitlines()[-1]))
-
-
-Contender = Callable[[], Result]
-
-
-def race(
-    title: str, our_run: Contender, their_runs: dict[str, list[Contender]], rounds: int = 1
-) -> Iterator[str]:
-    """A row for each peer, at the fastest of the settings under which it recovers most.
-
-    Contenders take turns in each round, so that other load on the host falls on all of them.
-    """
-    runs = [our_run, *(run for settings in their_runs.values() for run in settings)]
-    results = zip(*([run() for run in runs] for _ in range(rounds)), strict=True)
-    median = {run: sorted(seen)[rounds // 2] for run, seen in zip(runs, results, strict=True)}
-    ours = median[our_run]
-    peers = {name: [median[run] for run in settings] for name, settings in their_runs.items()}
-    start = f"| {title} | {1e3 * ours.seconds:.0f} | {ours.compile_seconds:.1f} "
-    if not peers:
-        yield f"{start}| none installed | | | {ours.recovered} |"
-    for name, settings in peers.items():
-        peer = min(settings, key=lambda result: (-result.recovered, result.seconds))
-        yield (
-            f"{start}| {name} | {1e3 * peer.seconds:.0f} | {peer.seconds / ours.seconds:.2f}× "
-            f"| {ours.recovered} / {peer.recovered} |"
-        )
 
 
 def race_omp(shape: Shape, with_scikit_learn: bool = True) -> Iterator[str]:
@@ -97,7 +51,6 @@ def race_success_rate() -> Iterator[str]:
 
 
 def race_thresholding(cr_sparse_python: str | None) -> Iterator[str]:
-    shape = MANY._replace(signals=200)
     for solver, their_name in CR_SPARSE_NAMES.items():
         peers: dict[str, list[Contender]] = {}
         if cr_sparse_python:
@@ -108,12 +61,44 @@ def race_thresholding(cr_sparse_python: str | None) -> Iterator[str]:
             # One BLAS thread, as its old JAX needs; XLA still has every core.
             peers["cr-sparse"] = [
                 partial(
-                    measure, "cr_sparse", shape, cr_sparse_python, 1, solver=their_name, **options
+                    measure, "cr_sparse", FEW, cr_sparse_python, 1, solver=their_name, **options
                 )
                 for options in settings
             ]
-        ours = partial(measure, "jaxsparse", shape, solver=solver, rtol=1e-4)
+        ours = partial(measure, "jaxsparse", FEW, solver=solver, rtol=1e-4)
         yield from race(f"`{solver}`, 256×1024, k = 32, 200 signals", ours, peers)
+
+
+def race_basis_pursuit() -> Iterator[str]:
+    ours = partial(measure, "jaxsparse", FEW, solver="basis_pursuit")
+    peers: dict[str, list[Contender]] = {"SciPy's `linprog`": [partial(measure, "linprog", FEW)]}
+    return race("`basis_pursuit`, 256×1024, 32 non-zeros, 200 signals", ours, peers)
+
+
+def race_lasso() -> Iterator[str]:
+    if not find_spec("sklearn"):  # it also gives the optimum
+        return
+    for lam in (0.1, 0.01):
+        run = partial(measure, shape=FEW, lam=lam)
+        peers: dict[str, list[Contender]] = {
+            "scikit-learn": [
+                partial(run, "scikit_learn_lasso", blas_threads=1, tol=tol, precompute=precompute)
+                for tol in (1e-3, 1e-4, 1e-5)
+                for precompute in (False, True)
+            ]
+        }
+        if find_spec("spams"):
+            peers["SPAMS"] = [partial(run, "spams_lasso", blas_threads=b) for b in (0, 1)]
+        title = f"`lasso`, lam = {lam}, 256×1024, 32 non-zeros, 200 signals"
+        yield from race(title, partial(run, "jaxsparse", solver="lasso"), peers)
+
+
+def every_solver() -> Iterator[str]:
+    yield "\n| Solver, 256×1024, k = 32 | One signal (ms) | Each of 200 (ms) | Recovered of 200 |"
+    yield "|---|---|---|---|"
+    for solver in SOLVERS:
+        one, many = (measure("jaxsparse", FEW._replace(signals=s), solver=solver) for s in (1, 200))
+        yield f"| `{solver}` | {1e3 * one.seconds:.1f} | {5 * many.seconds:.2f} | {many.recovered} |"
 
 
 def compiling() -> Iterator[str]:
@@ -150,12 +135,17 @@ def trial_growth() -> Iterator[str]:
 
 
 def main() -> None:
-    workloads = {
+    races = {
         "many": lambda: race_omp(MANY),
         "trials": lambda: race_omp(TRIALS),
         "success-rate": race_success_rate,
         "neighbours": lambda: (row for shape in NEIGHBOURS for row in race_omp(shape, False)),
         "thresholding": lambda: race_thresholding(arguments.cr_sparse),
+        "basis-pursuit": race_basis_pursuit,
+        "lasso": race_lasso,
+    }
+    workloads = races | {
+        "solvers": every_solver,
         "compiling": compiling,
         "growth": growth,
         "trial-growth": trial_growth,
@@ -174,7 +164,7 @@ def main() -> None:
         print("Skipping cr-sparse; docs/speed.md says how to add it.", file=sys.stderr)
 
     print(f"JAX {version('jax')}, {os.cpu_count()} cores\n")
-    if set(arguments.only) - {"compiling", "growth", "trial-growth"}:
+    if set(arguments.only) & set(races):
         print("| Workload | Ours (ms) | Compile (s) | Peer | Theirs (ms) | Speed-up | Recovered |")
         print("|---|---|---|---|---|---|---|")
     for name, workload in workloads.items():

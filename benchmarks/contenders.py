@@ -1,13 +1,17 @@
 """How each library is called. Input is put in the library's own layout before the clock starts."""
 
+import inspect
 import os
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from benchmarks.problems import Problems, Shape
+
+_CORES = os.cpu_count() or 1
 
 Run = Callable[[], Any]  # returns x, a row for each signal
 
@@ -17,8 +21,12 @@ def jaxsparse(problems: Problems, k: int, solver: str, **options: Any) -> Run:
 
     import jaxsparse as js
 
+    function = getattr(js, solver)
+    if "k" in inspect.signature(function).parameters:
+        options["k"] = k
+
     def solve(A: jax.Array, y: jax.Array) -> jax.Array:
-        return getattr(js, solver)(A, y, k, **options).x
+        return function(A, y, **options).x
 
     A, y = jax.device_put((problems.A, problems.y))
     batched = jax.jit(jax.vmap(solve)) if A.ndim == 3 else solve
@@ -36,8 +44,54 @@ def spams(problems: Problems, k: int) -> Run:
     import spams
 
     # Unless eps and lambda1 are given, SPAMS can return no atoms for a single signal.
-    solve = partial(spams.omp, L=k, eps=0.0, lambda1=0.0, numThreads=os.cpu_count())
+    solve = partial(spams.omp, L=k, eps=0.0, lambda1=0.0, numThreads=_CORES)
     return _by_columns(problems, lambda A, y: solve(y, A).toarray())
+
+
+def scikit_learn_lasso(problems: Problems, k: int, lam: float, tol: float, precompute: bool) -> Run:
+    from sklearn.linear_model import Lasso
+
+    def solve(A: np.ndarray, y: np.ndarray) -> np.ndarray:
+        gram = A.T @ A if precompute else False
+
+        def share(y: np.ndarray) -> np.ndarray:
+            model = Lasso(
+                lam / len(A), fit_intercept=False, precompute=gram, tol=tol, max_iter=10**5
+            )
+            return model.fit(A, y).coef_
+
+        with ThreadPoolExecutor() as pool:
+            return np.vstack(list(pool.map(share, np.array_split(y, _CORES, axis=1)))).T
+
+    return _by_columns(problems, solve)
+
+
+def spams_lasso(problems: Problems, k: int, lam: float) -> Run:
+    import spams
+
+    solve = partial(spams.lasso, lambda1=lam, lambda2=0.0, mode=2, numThreads=_CORES)
+    return _by_columns(problems, lambda A, y: solve(y, A).toarray())
+
+
+def linprog(problems: Problems, k: int) -> Run:
+    def solve() -> np.ndarray:
+        with ProcessPoolExecutor(_CORES) as pool:
+            return np.stack(list(pool.map(partial(_least_l1, problems.A), problems.y)))
+
+    return solve
+
+
+def _least_l1(A: np.ndarray, y: np.ndarray) -> np.ndarray:
+    from scipy import optimize
+
+    parts = optimize.linprog(
+        np.ones(2 * A.shape[1]),
+        A_eq=np.c_[A, -A],
+        b_eq=y,
+        method="highs-ipm",
+        options={"presolve": False},
+    ).x
+    return np.subtract(*np.split(parts, 2))
 
 
 def cr_sparse(problems: Problems, k: int, solver: str, **options: Any) -> Run:

@@ -13,6 +13,7 @@ from benchmarks.problems import Shape, draw
 
 _MIN_SECONDS = 2.0
 _MIN_RUNS = 2
+_LONG_SECONDS = 60.0  # one run this long is enough
 
 
 def measure(library: str, shape: Shape, options: dict[str, Any]) -> dict[str, float]:
@@ -22,11 +23,16 @@ def measure(library: str, shape: Shape, options: dict[str, Any]) -> dict[str, fl
     start = time.perf_counter()
     x = run()
     first = time.perf_counter() - start
-    recovered = x if problems is None else problems.recovered(np.asarray(x))
+    if problems is None:
+        recovered = x
+    elif "lam" in options:
+        recovered = problems.lasso_solved(np.asarray(x), options["lam"])
+    else:
+        recovered = problems.recovered(np.asarray(x))
     del x
 
-    times: list[float] = []
-    while len(times) < _MIN_RUNS or sum(times) < _MIN_SECONDS:
+    times = [first] if first > _LONG_SECONDS else []
+    while sum(times) < _LONG_SECONDS and (len(times) < _MIN_RUNS or sum(times) < _MIN_SECONDS):
         start = time.perf_counter()
         run()
         times.append(time.perf_counter() - start)

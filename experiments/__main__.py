@@ -7,7 +7,16 @@ from pathlib import Path
 
 from experiments.study import Study
 
-NAMES = ("ompr_phase", "ompr_noise", "romp_recovery", "romp_iterations", "omp_measurements")
+NAMES = (
+    "ompr_phase",
+    "ompr_noise",
+    "romp_recovery",
+    "romp_iterations",
+    "omp_measurements",
+    "convergence",
+    "l1_phase",
+    "comparison",
+)
 
 
 def main() -> int:

@@ -36,8 +36,10 @@ class Study:
         parts = settings.pop("parts", {})
         return Study(name, folder, settings, parts)
 
-    def sweep(self, part: str | None = None, *more_solvers: Any) -> list[js.montecarlo.Row]:
-        config = self.settings | (self.parts[part] if part else {})
+    def sweep(
+        self, part: str | None = None, *more_solvers: Any, **changes: Any
+    ) -> list[js.montecarlo.Row]:
+        config = self.settings | (self.parts[part] if part else {}) | changes
         config["solvers"] = [*config["solvers"], *more_solvers]
         return js.montecarlo.sweep(config, self.folder / (part or "sweep"))
 

@@ -10,10 +10,12 @@ __all__ = [
     "History",
     "Solution",
     "Status",
+    "basis_pursuit",
     "cosamp",
     "hard_threshold",
     "htp",
     "iht",
+    "lasso",
     "montecarlo",
     "mp",
     "omp",
@@ -22,40 +24,54 @@ __all__ = [
     "partial_hard_threshold",
     "plot",
     "romp",
+    "soft_threshold",
     "subspace_pursuit",
+    "theory",
+    "tuned_iht",
+    "tuned_ist",
+    "tuned_two_stage",
     "two_stage",
+    "vamp",
 ]
 
 if TYPE_CHECKING:
-    from jaxsparse import montecarlo, plot
+    from jaxsparse import montecarlo, plot, theory
     from jaxsparse.core.solution import History, Solution, Status
-    from jaxsparse.core.thresholding import hard_threshold, partial_hard_threshold
+    from jaxsparse.core.thresholding import hard_threshold, partial_hard_threshold, soft_threshold
+    from jaxsparse.solvers.basis_pursuit import basis_pursuit
     from jaxsparse.solvers.iht import iht
+    from jaxsparse.solvers.lasso import lasso
     from jaxsparse.solvers.mp import mp
     from jaxsparse.solvers.omp import omp
     from jaxsparse.solvers.ompr import htp, ompr
     from jaxsparse.solvers.ost import ost
     from jaxsparse.solvers.romp import romp
+    from jaxsparse.solvers.tuned import tuned_iht, tuned_ist, tuned_two_stage
     from jaxsparse.solvers.two_stage import cosamp, subspace_pursuit, two_stage
+    from jaxsparse.solvers.vamp import vamp
 
     __version__: str
 else:
     _MODULES = {
         "core.solution": ("History", "Solution", "Status"),
-        "core.thresholding": ("hard_threshold", "partial_hard_threshold"),
+        "core.thresholding": ("hard_threshold", "partial_hard_threshold", "soft_threshold"),
+        "solvers.basis_pursuit": ("basis_pursuit",),
         "solvers.iht": ("iht",),
+        "solvers.lasso": ("lasso",),
         "solvers.mp": ("mp",),
         "solvers.omp": ("omp",),
         "solvers.ompr": ("htp", "ompr"),
         "solvers.ost": ("ost",),
         "solvers.romp": ("romp",),
+        "solvers.tuned": ("tuned_iht", "tuned_ist", "tuned_two_stage"),
         "solvers.two_stage": ("cosamp", "subspace_pursuit", "two_stage"),
+        "solvers.vamp": ("vamp",),
     }
 
     def __getattr__(name: str) -> Any:
         if name == "__version__":
             return import_module("importlib.metadata").version(__name__)
-        if name in ("montecarlo", "plot"):
+        if name in ("montecarlo", "plot", "theory"):
             return import_module(f"{__name__}.{name}")
         for module, names in _MODULES.items():
             if name in names:

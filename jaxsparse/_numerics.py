@@ -25,9 +25,14 @@ def squared(z: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
     return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
 
 
+def inner(a: Inexact[Array, " size"], b: Inexact[Array, " size"]) -> Float[Array, ""]:
+    """The real part of ⟨a, b⟩."""
+    return matmul(a.conj(), b).real
+
+
 def energy(v: Inexact[Array, " size"]) -> Float[Array, ""]:
     """‖v‖²."""
-    return matmul(v.conj(), v).real
+    return inner(v, v)
 
 
 def norm(v: Inexact[Array, " size"]) -> Float[Array, ""]:

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import scipy.stats
 
 
 def top(z, k):
@@ -119,4 +120,17 @@ def htp(A, y, k, step=1.0):
     x = next(ost(A, y, k))
     while True:
         x = fit(A, y, top(x + step * gradient(A, y, x), k))
+        yield x
+
+
+def tuned_thresholding(A, y, soft):
+    delta = A.shape[0] / A.shape[1]
+    step = 0.6 if soft else 0.65
+    rate = np.polyval([0.11, 0.37, -0.005] if soft else [0.0465, 0.0041, 0.0012], delta)
+    x = np.zeros(A.shape[1], y.dtype)
+    while True:
+        c = A.conj().T @ (y - A @ x)
+        threshold = scipy.stats.norm.ppf(1 - rate / 2) * step * np.median(abs(c)) / 0.6745
+        z = x + step * c
+        x = (abs(z) > threshold) * (z - soft * threshold * z / abs(z))
         yield x

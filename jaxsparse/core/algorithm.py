@@ -31,6 +31,10 @@ class State(NamedTuple):
         return State(x, norm(r), jnp.int32(RUNNING), r)
 
     @staticmethod
+    def dense(x: Inexact[Array, " n"], r: Inexact[Array, " m"], work: Any) -> "State":
+        return State.of(Sparse.in_place(x), r)._replace(work=work)
+
+    @staticmethod
     def at(A: Dense, problem: Problem, x: Sparse) -> "State":
         return State.of(x, residual(A, problem, x))
 
@@ -62,6 +66,11 @@ class Algorithm(abc.ABC):
 
     needs_k: ClassVar[bool] = True
 
+    judges_progress: ClassVar[bool] = False
+    """Whether it may keep its iterate for a step and go on, and so says itself when it stalls."""
+
+    needs_spectrum: ClassVar[bool] = False
+
     @property
     def default_max_steps(self) -> int:
         return 100 + 10 * self.max_k
@@ -88,3 +97,20 @@ class Algorithm(abc.ABC):
     def solve(self, A: Dense, problem: Problem, loop: Callable[["Algorithm"], Outcome]) -> Outcome:
         """Run the loop. Overridden by an algorithm that has a fast form and a safe one."""
         return loop(self)
+
+
+@dataclass(frozen=True)
+class DenseAlgorithm(Algorithm):
+    """An algorithm that takes no k. It keeps x in n slots, as `state.x.values`."""
+
+    max_k: int = 0
+
+    needs_k = False
+    judges_progress = True
+    typical_steps = 0
+
+    def start(self, A: Dense, problem: Problem) -> Inexact[Array, " n"]:
+        return jnp.zeros(A.shape[1], problem.y.dtype) if problem.x0 is None else problem.x0
+
+    def readout(self, A: Dense, problem: Problem, state: State) -> State:
+        return state._replace(x=state.x.packed(A.shape[1]))

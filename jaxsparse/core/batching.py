@@ -91,6 +91,8 @@ def _join(shares: list[Solution], signals: int) -> Solution:
 
 def _prepare(job: Job, A: Array, signals: int) -> Scaled:
     matrix = scaled(A, job.settings.normalize)
+    if job.algorithm.needs_spectrum:
+        return matrix._replace(operator=matrix.operator.with_spectrum())
     if job.uses_gram(A, signals):
         return matrix._replace(operator=matrix.operator.with_gram())
     size = A.size * A.dtype.itemsize

@@ -1,8 +1,8 @@
 """From a public call to a solution: the options that all solvers share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -25,17 +25,37 @@ DEFAULT_RTOL_IN_EPSILONS = 32
 _MAX_DEFAULT_BYTES = 2**30
 
 
-class Options(TypedDict, total=False):
-    """The keyword options of every solver. `docs/solvers.md` describes them."""
+class _LoopOptions(TypedDict, total=False):
+    max_steps: int | None
+    x0: Data | None
+    history: bool
+
+
+class ConvexOptions(_LoopOptions, total=False):
+    """The keyword options of `lasso` and `basis_pursuit`."""
+
+    gap_tol: Real | None
+
+
+class OptionsWithoutK(_LoopOptions, total=False):
+    """The keyword options of the other solvers that take no k."""
 
     atol: Real | None
     rtol: Real | None
-    max_steps: int | None
-    max_k: int | None
-    x0: Data | None
     normalize: bool
+
+
+class Options(OptionsWithoutK, total=False):
+    """The keyword options of every solver that takes k. `docs/solvers.md` describes them."""
+
+    max_k: int | None
     iterate: Literal["best", "last"]
-    history: bool
+
+
+class _Input(NamedTuple):
+    A: Array | np.ndarray
+    y: Array | np.ndarray
+    dtype: np.dtype
 
 
 def call(
@@ -49,33 +69,90 @@ def call(
     step: Real | None = None,
 ) -> Solution:
     """Check a call to the solver `name`, whose algorithm `build` makes for a capacity; run it."""
-    _check_names(name, options)
-    A, y = checks.as_array("A", A), checks.as_array("y", y)
-    checks.check_shapes(A.shape, y.shape)
-    dtype = checks.working_dtype(A, y)
-    real = np.finfo(dtype).dtype
-
-    sparsity, capacity = _sparsity(k, options.get("max_k"), min(A.shape))
+    given = _input(name, A, y, options, Options)
+    sparsity, capacity = _sparsity(k, options.get("max_k"), min(given.A.shape))
     algorithm = build(max(capacity, 1))
     if k is None and algorithm.needs_k:
         raise TypeError(f"{name} needs k, but k = None; omp and mp can stop by atol or rtol alone")
     settings = _settings(algorithm, options)
     if k is None and options.get("max_k") is None:
-        _check_default_capacity(capacity, y.shape, dtype, settings)
+        _check_default_capacity(capacity, given.y.shape, given.dtype, settings)
+    numbers = {**_residual_tolerances(options, given.dtype), "step": step}
+    return _run(name, algorithm, settings, given, sparsity, options.get("x0"), numbers)
 
-    def tolerance(key: str, value: Any, default: float) -> Any:
-        value = default if value is None else checks.real_number(key, value, zero_allowed=True)
-        return _scalar(value, real)
 
-    default_rtol = DEFAULT_RTOL_IN_EPSILONS * float(np.finfo(dtype).eps)
+def call_without_k(
+    name: str, build: Callable[[int, int], Algorithm], A: Data, y: Data, options: OptionsWithoutK
+) -> Solution:
+    """The same for a solver whose algorithm `build` makes from m and n."""
+    given = _input(name, A, y, options, OptionsWithoutK)
+    algorithm = build(*given.A.shape)
+    settings = _settings(algorithm, {**options, "iterate": "last"})
+    numbers = _residual_tolerances(options, given.dtype)
+    return _run(name, algorithm, settings, given, algorithm.max_k, options.get("x0"), numbers)
+
+
+def call_convex(
+    name: str,
+    algorithm: Algorithm,
+    A: Data,
+    y: Data,
+    options: ConvexOptions,
+    default_gap_tol: Callable[[float], float],
+    *,
+    lam: Real | None = None,
+) -> Solution:
+    """The same for a solver that stops by its duality gap, by default at a function of epsilon.
+
+    The algorithm sees unit columns, and solves the problem as given by weighting its penalty.
+    """
+    given = _input(name, A, y, options, ConvexOptions)
+    settings = _settings(algorithm, {**options, "iterate": "last"})
+    default = default_gap_tol(float(np.finfo(given.dtype).eps))
+    numbers = {"gap_tol": _tolerance(options, "gap_tol", default), "lam": lam}
+    return _run(name, algorithm, settings, given, 0, options.get("x0"), numbers)
+
+
+def _input(name: str, A: Data, y: Data, options: Mapping[str, Any], allowed: type) -> _Input:
+    known = list(allowed.__annotations__)
+    for key in options:
+        if key not in known:
+            raise TypeError(
+                f"{name} has no option {key!r}; {checks.suggestion(key, known)}"
+                f"its shared options are {', '.join(known)}"
+            )
+    matrix, signals = checks.as_array("A", A), checks.as_array("y", y)
+    checks.check_shapes(matrix.shape, signals.shape)
+    return _Input(matrix, signals, checks.working_dtype(matrix, signals))
+
+
+def _tolerance(options: Mapping[str, Any], key: str, default: float) -> Any:
+    value = options.get(key)
+    return default if value is None else checks.real_number(key, value, zero_allowed=True)
+
+
+def _residual_tolerances(options: Mapping[str, Any], dtype: np.dtype) -> dict[str, Any]:
+    rtol = DEFAULT_RTOL_IN_EPSILONS * float(np.finfo(dtype).eps)
+    return {"atol": _tolerance(options, "atol", 0.0), "rtol": _tolerance(options, "rtol", rtol)}
+
+
+def _run(
+    name: str,
+    algorithm: Algorithm,
+    settings: Settings,
+    given: _Input,
+    k: Count,
+    x0: Data | None,
+    numbers: Mapping[str, Any],
+) -> Solution:
+    A, y, dtype = given
+    real = np.finfo(dtype).dtype
     matrix = checks.finite_array("A", A, dtype)
     request = Request(
         y=checks.finite_array("y", y, dtype),
-        k=_scalar(sparsity, np.dtype(np.int32)),
-        atol=tolerance("atol", options.get("atol"), 0.0),
-        rtol=tolerance("rtol", options.get("rtol"), default_rtol),
-        x0=_warm_start(name, algorithm, options.get("x0"), (*y.shape[:-1], A.shape[1]), dtype),
-        step=None if step is None else _scalar(step, real),
+        k=_scalar(k, np.dtype(np.int32)),
+        x0=_warm_start(name, algorithm, x0, (*y.shape[:-1], A.shape[1]), dtype),
+        **{key: _scalar(value, real) for key, value in numbers.items() if value is not None},
     )
     job = Job(algorithm, settings, wide=runs_wide())
     return (_solve_one if y.ndim == 1 else _solve_many)(job, matrix, request)
@@ -103,16 +180,6 @@ def _scalar(value: Any, dtype: np.dtype) -> Any:
     return jnp.asarray(value, dtype) if checks.is_traced(value) else np.asarray(value, dtype)
 
 
-def _check_names(name: str, options: Options) -> None:
-    known = list(Options.__annotations__)
-    for key in options:
-        if key not in known:
-            mend = checks.suggestion(key, known)
-            raise TypeError(
-                f"{name} has no option {key!r}; {mend}the shared options are {', '.join(known)}"
-            )
-
-
 def _sparsity(k: Any, max_k: Any, limit: int) -> tuple[Count, int]:
     """k as data, and the static number of atoms to make room for."""
     if max_k is not None:
@@ -130,7 +197,7 @@ def _sparsity(k: Any, max_k: Any, limit: int) -> tuple[Count, int]:
     return k, max_k or k
 
 
-def _settings(algorithm: Algorithm, options: Options) -> Settings:
+def _settings(algorithm: Algorithm, options: Mapping[str, Any]) -> Settings:
     max_steps, iterate = options.get("max_steps"), options.get("iterate", "best")
     if max_steps is None:
         max_steps = algorithm.default_max_steps
@@ -165,7 +232,7 @@ def _warm_start(
     if not algorithm.refines:
         raise TypeError(
             f"{name} builds its support from nothing, so it takes no x0; "
-            "iht, htp, ompr, cosamp and two_stage refine an estimate"
+            "iht, htp, ompr, cosamp, two_stage and lasso refine an estimate"
         )
     x0 = checks.as_array("x0", x0)
     if x0.shape not in (shape, shape[-1:]):

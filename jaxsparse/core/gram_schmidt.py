@@ -22,10 +22,10 @@ from jaxsparse._numerics import (
     squared,
     with_entry,
 )
-from jaxsparse.core.least_squares import RANK_CUTOFF, refined
+from jaxsparse.core.least_squares import refined
 from jaxsparse.core.problem import Problem, correlations
 from jaxsparse.core.supports import Support, outside
-from jaxsparse.operators.dense import Dense
+from jaxsparse.operators.dense import RANK_CUTOFF, Dense
 
 _ROWS_AT_ONCE = 8
 _MIN_FRESH_ENERGY = 0.05  # the share of an atom outside the span that the Gram form can resolve

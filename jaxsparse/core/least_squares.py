@@ -5,16 +5,16 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Inexact
 
-from jaxsparse._numerics import energy, epsilon, matmul, replace_if
+from jaxsparse._numerics import energy, epsilon, matmul, norm, replace_if
 from jaxsparse.core.supports import Sparse, Support
-from jaxsparse.operators.dense import Dense
+from jaxsparse.operators.dense import Dense, Spectrum
 
 Solve = Callable[[Array], Array]
 
-RANK_CUTOFF = 16
-"""Directions shorter than this many epsilons, relative to the longest, count as rounding."""
+_REFIT_STEPS = 40
 
 
 def fit(A: Dense, y: Inexact[Array, " m"], support: Support) -> Sparse:
@@ -39,6 +39,23 @@ def fit(A: Dense, y: Inexact[Array, " m"], support: Support) -> Sparse:
     return Sparse(support, jnp.where(used, values, 0))
 
 
+def refit(A: Dense, y: Inexact[Array, " m"], x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+    """Move a dense x towards the least-squares fit on its non-zeros, by conjugate gradients."""
+
+    def masked_correlations(r: Array) -> Array:
+        return jnp.where(x != 0, A.rmv(r), 0)
+
+    rounding = epsilon(y) * norm(y)
+    move, _ = cg(
+        lambda d: masked_correlations(A.mv(jnp.where(x != 0, d, 0))),
+        masked_correlations(y - A.mv(x)),
+        tol=0,
+        atol=rounding,
+        maxiter=_REFIT_STEPS,
+    )
+    return x + move
+
+
 def refined(
     pseudo_inverse: Solve, atoms: Inexact[Array, "slots m"], y: Inexact[Array, " m"]
 ) -> tuple[Inexact[Array, " slots"], Bool[Array, ""]]:
@@ -60,13 +77,9 @@ def _cholesky(gram: Inexact[Array, "size size"]) -> tuple[Solve, Bool[Array, ""]
 
 def _by_svd(A: Dense, support: Support, y: Inexact[Array, " m"]) -> Inexact[Array, " slots"]:
     atoms, lengths = A.atoms(support), A.atom_lengths(support)[:, None]
-    # Unit atoms decide the rank. NaN is reported elsewhere, and must not reach LAPACK's iteration.
-    unit_atoms = jnp.nan_to_num(atoms / lengths, posinf=0, neginf=0)
-    u, s, vh = jnp.linalg.svd(unit_atoms.T, full_matrices=False)
-    kept = s > RANK_CUTOFF * epsilon(y) * s[0]
-    inverse = jnp.where(kept, 1 / jnp.where(kept, s, 1), 0)
-    directions = vh.conj()
+    spectrum = Spectrum.of((atoms / lengths).T)  # unit atoms decide the rank
+    directions = spectrum.right.conj()
     if A.lengths is not None:  # the least norm is that of the coefficients on the atoms as given
-        q, r = jnp.linalg.qr(lengths * directions.T * kept[None, :])
-        directions = solve_triangular(r.conj() + jnp.diag(~kept), q.T)
-    return refined(lambda r: matmul(matmul(r, u.conj()) * inverse, directions), atoms, y)[0]
+        q, r = jnp.linalg.qr(lengths * directions.T)
+        directions = solve_triangular(r.conj() + jnp.diag(spectrum.values == 0), q.T)
+    return refined(lambda r: matmul(spectrum.whitened(r), directions), atoms, y)[0]

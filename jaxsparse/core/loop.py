@@ -85,7 +85,7 @@ def _loop(algorithm: Algorithm, settings: Settings, A: Dense, problem: Problem) 
         t, num_steps, old, best, landmark, history = carry
         active = running(old)
         new = algorithm.step(A, problem, old, t)
-        moved = ~_same(A, new.x, old.x)
+        moved = jnp.array(True) if algorithm.judges_progress else ~_same(A, new.x, old.x)
         repeats = ~moved if landmark is None else ~moved | _same(A, new.x, landmark)
         new = new.stop_if(repeats & (new.verdict == RUNNING), Status.STATIONARY)
         new = new.stop_if(~(new.residual_norm <= ceiling), Status.DIVERGED)
@@ -110,7 +110,7 @@ def _loop(algorithm: Algorithm, settings: Settings, A: Dense, problem: Problem) 
         num_steps=jnp.int32(0),
         state=start,
         best=_iterate(start) if algorithm.refines and settings.keep_best else None,
-        landmark=start.x if algorithm.refines else None,
+        landmark=start.x if algorithm.refines and not algorithm.judges_progress else None,
         history=jax.tree.map(blank_rows, _iterate(start)) if settings.history else None,
     )
     if settings.max_steps > 0:

@@ -16,10 +16,12 @@ class Request(NamedTuple):
 
     y: Inexact[Array, "*batch m"]
     k: Int[Array, "*batch"]
-    atol: Float[Array, "*batch"]
-    rtol: Float[Array, "*batch"]
     x0: Inexact[Array, "*batch n"] | None
-    step: Float[Array, "*batch"] | None
+    atol: Float[Array, "*batch"] | None = None
+    rtol: Float[Array, "*batch"] | None = None
+    gap_tol: Float[Array, "*batch"] | None = None  # in place of the two above
+    step: Float[Array, "*batch"] | None = None
+    lam: Float[Array, "*batch"] | None = None
 
 
 class Scaled(NamedTuple):
@@ -51,6 +53,8 @@ class Problem(eqx.Module):
     tolerance: Float[Array, ""]
     x0: Inexact[Array, " n"] | None
     step: Float[Array, ""]
+    gap_tol: Float[Array, ""]
+    lam: Float[Array, ""]  # the penalty on an atom is lam times its entry of the operator's scale
     finite: Bool[Array, ""]
     valid_k: Bool[Array, ""]
 
@@ -61,15 +65,22 @@ class Problem(eqx.Module):
 
 
 def posed(A: Scaled, request: Request, max_k: int) -> Problem:
-    finite = A.finite & ~jnp.isnan(request.atol + request.rtol)
-    for number in (request.y, request.x0, request.step):
+    finite = A.finite
+    for number in (request.y, request.x0, request.step, request.lam):
         finite &= number is None or jnp.isfinite(number).all()
+    for number in (request.atol, request.rtol, request.gap_tol):
+        finite &= number is None or ~jnp.isnan(number)
     valid_k = (request.k >= 0) & (request.k <= max_k)
 
     y = jnp.where(finite, request.y, 0)
     y_scale = power_of_two_near(jnp.abs(y).max())
     y = y / y_scale
     y_norm = norm(y)
+
+    zero = jnp.zeros_like(y_norm)
+    tolerance = zero - 1  # which no residual meets
+    if request.atol is not None and request.rtol is not None:
+        tolerance = request.atol / y_scale + request.rtol * y_norm
 
     x0, scale = request.x0, A.operator.scale
     if x0 is not None:
@@ -80,9 +91,11 @@ def posed(A: Scaled, request: Request, max_k: int) -> Problem:
         y_scale=y_scale,
         y_correlations=None if A.operator.gram is None else A.operator.rmv(y),
         k=jnp.where(valid_k & finite, request.k, 0),
-        tolerance=jnp.where(finite, request.atol / y_scale + request.rtol * y_norm, 0),
+        tolerance=jnp.where(finite, tolerance, 0),
         x0=x0,
         step=A.unit_step * (1 if request.step is None else request.step),
+        gap_tol=zero if request.gap_tol is None else request.gap_tol,
+        lam=zero if request.lam is None else request.lam / y_scale,
         finite=finite,
         valid_k=valid_k,
     )

@@ -31,7 +31,7 @@ _MESSAGES = {
     Status.INVALID_K: "k lies outside 0 to max_k; raise max_k or mend k",
     Status.NONFINITE: "the input holds NaN or Inf, or x overflows; mend or rescale the input",
     Status.CONVERGED: "the residual met the tolerance",
-    Status.DIVERGED: "the residual blew up; lower step",
+    Status.DIVERGED: "the residual blew up; lower step, or use a solver that adapts it",
     Status.SPARSITY_REACHED: "the support is full",
     Status.STATIONARY: "further steps would not improve the fit",
     Status.MAX_STEPS: "the solver ran out of steps; raise max_steps",

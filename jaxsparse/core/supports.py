@@ -33,6 +33,18 @@ class Sparse(NamedTuple):
         """The entries of `z` on a support."""
         return Sparse(indices, jnp.take(z, indices, mode="fill", fill_value=0))
 
+    @staticmethod
+    def in_place(x: Inexact[Array, " n"]) -> "Sparse":
+        """A dense x in n slots, each atom in its own, so that `values` is x."""
+        return Sparse(jnp.where(x != 0, jnp.arange(x.size, dtype=jnp.int32), x.size), x)
+
+    def packed(self, n: int) -> "Sparse":
+        """With the used slots first."""
+        slots = self.indices.size
+        (order,) = jnp.nonzero(self.indices < n, size=slots, fill_value=slots)
+        indices = jnp.take(self.indices, order, mode="fill", fill_value=n)
+        return Sparse(indices, Sparse.of(self.values, order).values)
+
     def added_to(self, z: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
         return z.at[self.indices].add(self.values, mode="drop")
 
@@ -86,6 +98,14 @@ def pruned(x: Sparse, count: ArrayLike, slots: int, n: int) -> Sparse:
 def thresholded(z: Inexact[Array, " n"], k: ArrayLike, slots: int) -> Sparse:
     """The hard thresholding operator H_k(z)."""
     return Sparse.of(z, largest(z, k, slots))
+
+
+def shrunk(z: Inexact[Array, "*shape"], threshold: ArrayLike) -> Inexact[Array, "*shape"]:
+    """Soft thresholding: each modulus lowered by `threshold`, but not past zero."""
+    size = jnp.abs(z)
+    kept = ~(size <= threshold)
+    direction = z / jnp.where(kept, size, 1) if jnp.iscomplexobj(z) else jnp.sign(z)
+    return jnp.where(kept, (size - threshold) * direction, 0)
 
 
 def partially_thresholded(

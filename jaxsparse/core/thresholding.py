@@ -3,10 +3,12 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Inexact
 
 from jaxsparse.core import checks
 from jaxsparse.core.call import Count, Data
+from jaxsparse.core.supports import shrunk
 
 
 def hard_threshold(z: Data, k: Count) -> Inexact[Array, "*batch n"]:
@@ -19,6 +21,27 @@ def hard_threshold(z: Data, k: Count) -> Inexact[Array, "*batch n"]:
     """
     z = _vectors(z)
     return jnp.where(_among_largest(jnp.abs(z), _count("k", k, z)), z, 0)
+
+
+def soft_threshold(z: Data, t: Data) -> Inexact[Array, "*shape"]:
+    """Lower the modulus of each entry of z by t, stopping at zero: the proximal map of t‖·‖₁.
+
+    t is one number, or an array that broadcasts to z's shape. It may be traced.
+
+    >>> soft_threshold([1.0, -3.0, 0.5], 1).tolist()
+    [0.0, -2.0, 0.0]
+    """
+    array, given = checks.as_array("z", z), checks.as_array("t", t)
+    z = checks.finite_array("z", array, checks.working_dtype(array))
+    if given.dtype.kind == "c":
+        raise TypeError(f"t must be real, but has dtype {given.dtype}")
+    if not checks.is_traced(given) and not (np.asarray(given) >= 0).all():
+        raise ValueError(f"t must be at least 0, but t = {t!r}")
+    if given.ndim > z.ndim or any(
+        a not in (1, b) for a, b in zip(given.shape[::-1], z.shape[::-1], strict=False)
+    ):
+        raise ValueError(f"t must broadcast to z's shape {z.shape}, but has shape {given.shape}")
+    return shrunk(z, jnp.broadcast_to(jnp.asarray(given, z.real.dtype), z.shape))
 
 
 def partial_hard_threshold(

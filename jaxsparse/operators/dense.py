@@ -1,18 +1,47 @@
 """A matrix in memory, seen with rescaled columns."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxsparse._numerics import entry, matmul, power_of_two_near, replace_if, squared
+from jaxsparse._numerics import entry, epsilon, matmul, power_of_two_near, replace_if, squared
+
+RANK_CUTOFF = 16
+"""Directions shorter than this many epsilons, relative to the longest, count as rounding."""
+
+
+class Spectrum(NamedTuple):
+    """A = left · diag(values) · right, with zeros in place of directions that are rounding."""
+
+    left: Inexact[Array, "m rank"]
+    values: Float[Array, " rank"]
+    right: Inexact[Array, "rank n"]
+
+    @staticmethod
+    def of(matrix: Inexact[Array, "m n"]) -> "Spectrum":
+        # NaN is reported elsewhere, and must not reach LAPACK's iteration.
+        u, s, vh = jnp.linalg.svd(jnp.nan_to_num(matrix, posinf=0, neginf=0), full_matrices=False)
+        kept = s > RANK_CUTOFF * epsilon(s) * s[0]
+        return Spectrum(u * kept[None, :], s * kept, vh * kept[:, None])
+
+    def whitened(self, y: Inexact[Array, " m"]) -> Inexact[Array, " rank"]:
+        """The b for which `right` · x = b says the same as Ax = y, as far as that can be met."""
+        return matmul(y, self.left.conj()) / jnp.where(self.values > 0, self.values, 1)
+
+    def analyse(self, x: Inexact[Array, " n"]) -> Inexact[Array, " rank"]:
+        return matmul(self.right, x)
+
+    def synthesise(self, b: Inexact[Array, " rank"]) -> Inexact[Array, " n"]:
+        return matmul(b.conj(), self.right).conj()
 
 
 class Dense(eqx.Module):
     """The operator `matrix · diag(scale)`, whose columns are called atoms.
 
-    The product is not formed, so that one solve does not pay for a copy of A. The last three
+    The product is not formed, so that one solve does not pay for a copy of A. The last four
     fields are other layouts, which change the speed of the methods and not their meaning.
     """
 
@@ -21,12 +50,18 @@ class Dense(eqx.Module):
     lengths: Float[Array, " n"] | None = None  # the norms of the atoms, unless they are all 1 or 0
     atom_major: Inexact[Array, "n m"] | None = None
     gram: Inexact[Array, "n n"] | None = None  # row i is Aᴴaᵢ
+    spectrum: Spectrum | None = None
     slabs: int = eqx.field(default=1, static=True)  # how many groups of rows `rmv` sums over
 
     @property
     def shape(self) -> tuple[int, int]:
         m, n = self.matrix.shape
         return m, n
+
+    def mv(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+        if self.atom_major is not None:
+            return matmul(x, self.atom_major)
+        return matmul(self.matrix, x * self.scale)
 
     def rmv(self, r: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
         """Aᴴr, written as r @ A because XLA's CPU backend copies A to transpose it."""
@@ -74,6 +109,9 @@ class Dense(eqx.Module):
     def with_slabs(self) -> "Dense":
         """For one signal: XLA may keep a lone r @ A on one core, but spreads a stack of them."""
         return replace(self, slabs=next(c for c in (4, 6, 5, 3, 7, 2, 1) if self.shape[0] % c == 0))
+
+    def with_spectrum(self) -> "Dense":
+        return replace(self, spectrum=Spectrum.of(self.matrix * self.scale[None, :]))
 
     def with_gram(self) -> "Dense":
         rows = self.matrix.T * self.scale[:, None]

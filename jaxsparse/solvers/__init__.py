@@ -11,6 +11,7 @@ __all__: list[str] = []
 NAMES = (
     *("ost", "mp", "omp", "romp", "cosamp", "two_stage", "subspace_pursuit"),
     *("iht", "htp", "ompr"),
+    *("lasso", "basis_pursuit", "tuned_ist", "tuned_iht", "tuned_two_stage", "vamp"),
 )
 
 

@@ -1,0 +1,60 @@
+"""Time contenders in processes of their own, and set them side by side."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from benchmarks.problems import Shape
+
+
+class Result(NamedTuple):
+    seconds: float
+    compile_seconds: float
+    recovered: int
+    peak_bytes: int
+
+
+def measure(
+    library: str, shape: Shape, python: str = sys.executable, blas_threads: int = 0, **options: Any
+) -> Result:
+    limit = {"OPENBLAS_NUM_THREADS": str(blas_threads)} if blas_threads else {}
+    done = subprocess.run(
+        [python, "-m", "benchmarks.worker", json.dumps([library, shape, options])],
+        capture_output=True,
+        text=True,
+        cwd=Path(__file__).parent.parent,
+        env=os.environ | limit,
+    )
+    if done.returncode:
+        sys.exit(f"{library} failed:\n{done.stderr}")
+    return Result(**json.loads(done.stdout.splitlines()[-1]))
+
+
+Contender = Callable[[], Result]
+
+
+def race(
+    title: str, our_run: Contender, their_runs: dict[str, list[Contender]], rounds: int = 1
+) -> Iterator[str]:
+    """A row for each peer, at the fastest of the settings under which it recovers most.
+
+    Contenders take turns in each round, so that other load on the host falls on all of them.
+    """
+    runs = [our_run, *(run for settings in their_runs.values() for run in settings)]
+    results = zip(*([run() for run in runs] for _ in range(rounds)), strict=True)
+    median = {run: sorted(seen)[rounds // 2] for run, seen in zip(runs, results, strict=True)}
+    ours = median[our_run]
+    peers = {name: [median[run] for run in settings] for name, settings in their_runs.items()}
+    start = f"| {title} | {1e3 * ours.seconds:.0f} | {ours.compile_seconds:.1f} "
+    if not peers:
+        yield f"{start}| none installed | | | {ours.recovered} |"
+    for name, settings in peers.items():
+        peer = min(settings, key=lambda result: (-result.recovered, result.seconds))
+        yield (
+            f"{start}| {name} | {1e3 * peer.seconds:.0f} | {peer.seconds / ours.seconds:.2f}× "
+            f"| {ours.recovered} / {peer.recovered} |"
+        )

@@ -1,0 +1,154 @@
+"""Vector approximate message passing, learning its prior and noise level by EM."""
+
+from typing import NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact, Int
+
+from jaxsparse._numerics import energy, epsilon, matmul, norm, squared
+from jaxsparse.core.algorithm import DenseAlgorithm, State
+from jaxsparse.core.call import Data, OptionsWithoutK, call_without_k
+from jaxsparse.core.problem import Problem
+from jaxsparse.core.solution import Solution, Status
+from jaxsparse.operators.dense import Dense, Spectrum
+
+_DAMPING = 0.85  # the share of a new message that is taken
+_START_SNR = 100
+_NOISE_PASSES = 3  # of EM in each step; they need no product with A
+_SETTLED = 1e-4  # a move below this share of the posterior's spread ends the solve
+_MARGIN = 1e-4  # keeps a divergence inside (0, 1)
+
+
+def vamp(A: Data, y: Data, **options: Unpack[OptionsWithoutK]) -> Solution:
+    """EM-VAMP (Rangan, Schniter and Fletcher; Fletcher and Schniter), which needs no k.
+
+    It takes each entry of x to be zero or Gaussian, and learns the share of non-zeros, their
+    variance and the noise level as it goes. Each step alternates the best estimate under that
+    prior with the best linear one given y. The answer is the posterior mean, on the atoms that
+    are more likely in use than not. It suits large matrices that look random.
+
+    >>> import jax, jaxsparse as js
+    >>> A, x, y = js.montecarlo.problem(jax.random.key(0), 100, 200, 40, signal="gaussian")
+    >>> bool(abs(js.vamp(A, y).x - x).max() < 1e-3)
+    True
+    """
+    return call_without_k("vamp", lambda m, n: VAMP(), A, y, options)
+
+
+class Message(NamedTuple):
+    """x, seen through Gaussian noise of this variance in each entry."""
+
+    mean: Inexact[Array, " n"]
+    variance: Float[Array, ""]
+
+
+class Prior(NamedTuple):
+    """Each entry is Gaussian with probability `rate`, and otherwise zero."""
+
+    rate: Float[Array, ""]
+    variance: Float[Array, ""]
+
+
+class Posterior(NamedTuple):
+    in_use: Float[Array, " n"]  # the probability that an entry is not zero
+    if_used: Message
+
+    @property
+    def mean(self) -> Inexact[Array, " n"]:
+        return self.in_use * self.if_used.mean
+
+    @property
+    def variance(self) -> Float[Array, ""]:
+        spread = self.if_used.variance + (1 - self.in_use) * squared(self.if_used.mean)
+        return (self.in_use * spread).mean()
+
+
+class _Work(NamedTuple):
+    to_linear: Message
+    prior: Prior
+    noise: Float[Array, ""]
+    mean: Inexact[Array, " n"]
+
+
+class VAMP(DenseAlgorithm):
+    refines = False
+    needs_spectrum = True
+    default_max_steps = 1000
+
+    def init(self, A: Dense, problem: Problem) -> State:
+        assert A.spectrum is not None
+        (m, n), x = A.shape, self.start(A, problem)
+        power = energy(problem.y) / energy(A.spectrum.values)  # of an entry of x
+        rate = jnp.full_like(power, min(m / n, 1) / 2)
+        noise = energy(problem.y) / (m * _START_SNR)
+        work = _Work(Message(x, power), Prior(rate, power / rate), noise, x)
+        unreachable = norm(A.rmv(problem.y)) <= 0
+        return State.dense(x, problem.y, work).stop_if(unreachable, Status.STATIONARY)
+
+    def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+        assert A.spectrum is not None
+        old, prior, noise, old_mean = state.work
+        r = problem.y - A.mv(old.mean)
+        for _ in range(_NOISE_PASSES):
+            noise = _learned_noise(A.spectrum, problem, r, old.variance, noise)
+        to_prior = linear_message(A.spectrum, r, old, noise)
+
+        posterior = denoised(to_prior, prior)
+        new = extrinsic(posterior, to_prior)
+        deviation = _DAMPING * jnp.sqrt(new.variance) + (1 - _DAMPING) * jnp.sqrt(old.variance)
+        damped = Message(_DAMPING * new.mean + (1 - _DAMPING) * old.mean, deviation**2)
+
+        x = jnp.where(posterior.in_use > 0.5, posterior.mean, 0)
+        spread = jnp.sqrt(x.size * posterior.variance)
+        settled = norm(posterior.mean - old_mean) <= _SETTLED * spread + 2 * problem.noise_floor
+        work = _Work(damped, _learned_prior(posterior), noise, posterior.mean)
+        return State.dense(x, problem.y - A.mv(x), work).stop_if(settled, Status.STATIONARY)
+
+
+def linear_message(
+    spectrum: Spectrum, r: Inexact[Array, " m"], message: Message, noise: Float[Array, ""]
+) -> Message:
+    """What y adds to a message about x, whose mean has the residual r."""
+    signal = message.variance * spectrum.values**2
+    gains = signal / (signal + noise)
+    n = message.mean.size
+    share = gains.sum() / n
+    # 1 − share, summed so that it does not cancel when y decides nearly all of x.
+    rest = (n - gains.size + (noise / (signal + noise)).sum()) / n
+    move = spectrum.synthesise(gains * spectrum.whitened(r))
+    return Message(message.mean + move / share, message.variance * rest / share)
+
+
+def denoised(message: Message, prior: Prior) -> Posterior:
+    shrinkage = prior.variance / (prior.variance + message.variance)
+    dimensions = 2 if jnp.iscomplexobj(message.mean) else 1
+    evidence = squared(message.mean) * shrinkage / message.variance
+    evidence -= jnp.log1p(prior.variance / message.variance)
+    in_use = jax.nn.sigmoid(jax.scipy.special.logit(prior.rate) + dimensions / 2 * evidence)
+    return Posterior(in_use, Message(shrinkage * message.mean, shrinkage * message.variance))
+
+
+def extrinsic(posterior: Posterior, message: Message) -> Message:
+    """What the prior added to a message."""
+    divergence = jnp.clip(posterior.variance / message.variance, _MARGIN, 1 - _MARGIN)
+    mean = (posterior.mean - divergence * message.mean) / (1 - divergence)
+    return Message(mean, message.variance * divergence / (1 - divergence))
+
+
+def _learned_prior(posterior: Posterior) -> Prior:
+    in_use, (mean, variance) = posterior
+    weights = in_use + epsilon(in_use) / in_use.size  # so that their sum is never 0
+    rate = jnp.clip(in_use.mean(), 0.5 / in_use.size, 1 - 0.5 / in_use.size)
+    return Prior(rate, variance + (weights * squared(mean)).sum() / weights.sum())
+
+
+def _learned_noise(
+    spectrum: Spectrum, problem: Problem, r: Array, variance: Array, noise: Array
+) -> Float[Array, ""]:
+    """The expected ‖y − Ax‖²/m under the linear estimate, and at least that of rounding."""
+    inside = spectrum.whitened(r) * spectrum.values
+    outside = energy(r - matmul(spectrum.left, inside))
+    kept = noise / (variance * spectrum.values**2 + noise)
+    expected = outside + energy(kept * inside) + noise * (1 - kept).sum()
+    return jnp.maximum(expected, problem.noise_floor**2) / r.size

@@ -1,0 +1,31 @@
+"""Is this matrix good enough, and for what k? Coherence, isometry, and the limits of ℓ1."""
+
+from jaxsparse.theory.coherence import babel, coherence, erc, welch_bound
+from jaxsparse.theory.guarantees import Condition, Report, guarantees
+from jaxsparse.theory.isometry import (
+    Bounds,
+    IHTSteps,
+    Isometry,
+    iht_steps,
+    isometry_constants,
+    rip_constant,
+)
+from jaxsparse.theory.transitions import l1_phase_transition, statistical_dimension
+
+__all__ = [
+    "Bounds",
+    "Condition",
+    "IHTSteps",
+    "Isometry",
+    "Report",
+    "babel",
+    "coherence",
+    "erc",
+    "guarantees",
+    "iht_steps",
+    "isometry_constants",
+    "l1_phase_transition",
+    "rip_constant",
+    "statistical_dimension",
+    "welch_bound",
+]

@@ -1,0 +1,194 @@
+"""A matrix and a k, held against each recovery condition in our papers."""
+
+import math
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from jaxtyping import PRNGKeyArray
+
+from jaxsparse.core.call import Data
+from jaxsparse.theory import supports
+from jaxsparse.theory.coherence import checked_support, recovery_coefficient
+from jaxsparse.theory.isometry import MAX_SUPPORTS, Bounds, Survey
+
+Verdict = Literal["holds", "fails", "cannot be certified"]
+
+_CHI = "Chi's lecture (2018)"
+_OMPR = "Jain, Tewari and Dhillon (2011)"
+_SIGNS_ONLY = "every non-zero of x is ±1"
+_ERC_COST = 20  # of trying one support, in eigenvalue problems
+
+
+@dataclass(frozen=True)
+class Condition:
+    """A sufficient condition, `quantity` < `limit`, and what is known of the quantity."""
+
+    solver: str
+    quantity: str
+    limit: float
+    value: Bounds
+    verdict: Verdict
+    source: str
+    side_conditions: str
+
+    def __str__(self) -> str:
+        lower, upper = (f"{end:.3g}" for end in self.value)
+        value = lower if lower == upper else f"between {lower} and {upper}"
+        note = f"{self.source}." + (
+            f" Given: {self.side_conditions}." if self.side_conditions else ""
+        )
+        needs = f"Needs {self.quantity} < {self.limit:.3g}; it is {value}."
+        headline = f"{self.solver}: {self.verdict}. {needs}"
+        return f"{headline}\n{textwrap.indent(textwrap.fill(note, 92), '    ')}"
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """Every condition for one matrix and one k. It prints in words."""
+
+    m: int
+    n: int
+    k: int
+    coherence: float
+    conditions: tuple[Condition, ...]
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            [
+                f"Recovery of every {self.k}-sparse x without noise, from a {self.m}×{self.n} "
+                f"matrix with normalised columns and coherence μ = {self.coherence:.3g}:\n",
+                *map(str, self.conditions),
+                "\nThese conditions are sufficient only: solvers often succeed far beyond them.",
+                "To measure that, run Monte Carlo trials on this matrix:",
+                f"    js.montecarlo.success_rate(js.omp, jax.random.key(0), {self.m}, {self.n}, "
+                f"{self.k}, matrix=A)",
+            ]
+        )
+
+
+def guarantees(
+    A: Data,
+    k: int,
+    key: PRNGKeyArray | None = None,
+    *,
+    support: Data | None = None,
+    max_supports: int = MAX_SUPPORTS,
+) -> Report:
+    """Which solvers are proven to recover every k-sparse x from the normalised columns of A.
+
+    A condition "holds" if an upper bound meets it, and "fails" if some support breaks it. Where
+    neither is shown, or only within rounding, it "cannot be certified". With `support`, the exact
+    recovery condition is judged for that support alone. `key` and `max_supports` are as in
+    `rip_constant`.
+
+    >>> import numpy as np
+    >>> {condition.verdict for condition in guarantees(np.eye(8), 2).conditions}
+    {'holds'}
+    """
+    survey = Survey(A, k, key, max_supports, reach=4)
+    k = survey.k
+    chosen = None if support is None else checked_support(support, survey.n)
+    if chosen is not None and len(chosen) != k:
+        raise ValueError(f"support has {len(chosen)} atoms, but k = {k}")
+
+    def condition(
+        solver: str, quantity: str, limit: float, value: Bounds, source: str, given: str = ""
+    ) -> Condition:
+        rounding = survey.rounding * (4 * k + limit)
+        verdict: Verdict = "cannot be certified"
+        if value.upper + rounding < limit:
+            verdict = "holds"
+        elif value.lower - rounding > limit:
+            verdict = "fails"
+        return Condition(solver, quantity, limit, value, verdict, source, given)
+
+    conditions = (condition(*row) for row in _table(survey, chosen))
+    return Report(survey.m, survey.n, k, survey.babel(1), tuple(conditions))
+
+
+def _table(
+    survey: Survey, support: supports.Supports | None
+) -> Iterator[tuple[str, str, float, Bounds, str, str]]:
+    """Solver, quantity, limit, value, source and side conditions."""
+    k = survey.k
+
+    def delta(order: int) -> Bounds:
+        return survey.isometry(order).delta
+
+    # A zero column hides its coefficient, however incoherent the others are.
+    mu = Bounds(math.inf, math.inf) if survey.has_zero_column else Bounds(*[survey.babel(1)] * 2)
+    equal_sizes = "the non-zeros are of equal size; otherwise min|xᵢ|/‖x‖₁ > 2μ/(1 + μ)"
+    yield "ost", "μ", 1 / (2 * k - 1), mu, f"{_CHI}, Theorem 5.1", equal_sizes
+    yield "omp", "μ", 1 / (2 * k - 1), mu, f"Tropp (2004), in {_CHI}, Theorem 5.3", ""
+    yield (
+        "omp",
+        "the ERC of every support" if support is None else "the ERC",
+        1,
+        _erc(survey, support),
+        f"Tropp (2004), in {_CHI}, Theorem 5.2",
+        "" if support is None else "x lies on the given support",
+    )
+    source = f"Davenport and Wakin (2010), in {_CHI}, Theorem 5.4"
+    yield "omp", "δ(k + 1)", 1 / (3 * k**0.5), delta(k + 1), source, ""
+
+    alpha, beta = survey.isometry(2 * k)
+    in_norms = Bounds(
+        max(1 - alpha.upper**0.5, beta.lower**0.5 - 1),
+        max(1 - alpha.lower**0.5, beta.upper**0.5 - 1),
+    )
+    yield (
+        "romp",
+        "ε(2k)",
+        0.03 / math.log(max(k, 2)) ** 0.5,
+        in_norms,
+        "Needell and Vershynin (2009), Theorem 1.3",
+        "ε bounds norms, not their squares; the limit 0.03/√log k is taken at k ≥ 2",
+    )
+    source = f"Blumensath and Davies (2009), in {_CHI}, Theorem 5.5"
+    yield "iht", "δ(3k)", 0.5, delta(3 * k), source, "step=1"
+    yield (
+        "iht",
+        "β(2k)/α(2k)",
+        1.5,
+        Bounds(_ratio(beta.lower, alpha.upper), _ratio(beta.upper, alpha.lower)),
+        "Blumensath and Davies, in the notes on greedy pursuit",
+        "β ≤ 1/step ≤ 1.5α, as `iht_steps` gives",
+    )
+    source = f"Needell and Tropp (2008), in {_CHI}, Theorem 5.6"
+    yield "cosamp", "δ(2k)", 0.05, delta(2 * k), source, ""
+    yield "cosamp", "δ(4k)", 0.35, delta(4 * k), f"{_OMPR}, Corollary 9", _SIGNS_ONLY
+    yield "subspace_pursuit", "δ(3k)", 0.35, delta(3 * k), f"{_OMPR}, Corollary 10", _SIGNS_ONLY
+    steps = "step·(1 + δ(2k)) < 1 and step·(1 − δ(2k)) > ½"
+    yield "htp", "δ(2k)", 1 / 3, delta(2 * k), f"{_OMPR}, Corollary 7", steps
+    yield (
+        "ompr",
+        "δ(2k) + δ(2)/2",
+        0.5,
+        Bounds(*(end + delta(2).upper / 2 for end in delta(2 * k))),
+        f"{_OMPR}, Theorem 4 at l = 1; Theorem 1 is its case δ(2k) < 0.499, δ(2) < 0.002",
+        "step·(1 + δ(2)) < 1 and step·(1 − δ(2k)) > ½",
+    )
+
+
+def _ratio(beta: float, alpha: float) -> float:
+    return beta / alpha if alpha > 0 else math.inf
+
+
+def _erc(survey: Survey, support: supports.Supports | None) -> Bounds:
+    k = survey.k
+    if support is not None:
+        return Bounds(*[float(recovery_coefficient(survey.matrix, support))] * 2)
+    alpha = survey.isometry(k).alpha
+    if alpha.upper <= survey.rounding**2:
+        return Bounds(math.inf, math.inf)
+    if alpha.lower > 1e-12 and supports.enumerable(survey.n, k, survey.max_supports // _ERC_COST):
+        return Bounds(*[supports.largest_erc(survey.columns, k)] * 2)
+    # Dropping one atom from k + 1 nearly dependent ones leaves a support that nearly spans it.
+    near_dependent = survey.worst_supports(min(k + 1, survey.n), 0)[0]
+    suspects = [*near_dependent[:, -k:], *near_dependent[:, :k]]
+    lower = max(float(recovery_coefficient(survey.matrix, suspect)) for suspect in suspects)
+    lower = max(lower, survey.babel(1)) if k == 1 else lower
+    slack = 1 - survey.babel(k - 1)
+    return Bounds(lower, max(survey.babel(k) / slack, lower) if slack > 0 else math.inf)
