@@ -98,7 +98,16 @@ def every_solver() -> Iterator[str]:
     yield "|---|---|---|---|"
     for solver in SOLVERS:
         one, many = (measure("jaxsparse", FEW._replace(signals=s), solver=solver) for s in (1, 200))
-        yield f"| `{solver}` | {1e3 * one.seconds:.1f} | {5 * many.seconds:.2f} | {many.recovered} |"
+        times = f"{1e3 * one.seconds:.1f} | {1e3 * many.seconds / FEW.signals:.2f}"
+        yield f"| `{solver}` | {times} | {many.recovered} |"
+
+
+def gradient() -> Iterator[str]:
+    yield "\n| Under `jit` | Solve (ms) | With the gradient in A and y (ms) | Ratio |"
+    yield "|---|---|---|---|"
+    solve, both = (measure("jaxsparse_gradient", MANY, backward=b).seconds for b in (False, True))
+    title = "`omp`, 256×1024, k = 32, 1000 signals"
+    yield f"| {title} | {1e3 * solve:.0f} | {1e3 * both:.0f} | {both / solve:.2f} |"
 
 
 def compiling() -> Iterator[str]:
@@ -146,6 +155,7 @@ def main() -> None:
     }
     workloads = races | {
         "solvers": every_solver,
+        "gradient": gradient,
         "compiling": compiling,
         "growth": growth,
         "trial-growth": trial_growth,

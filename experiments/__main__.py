@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
@@ -16,6 +17,8 @@ NAMES = (
     "convergence",
     "l1_phase",
     "comparison",
+    "learning",
+    "dictionary",
 )
 
 
@@ -24,15 +27,21 @@ def main() -> int:
     parser.add_argument("name", nargs="?", choices=NAMES, metavar="NAME", help="none lists them")
     parser.add_argument("--full", action="store_true", help="the paper's size, not a minute's")
     parser.add_argument("-o", "--output", type=Path, metavar="DIR", help="(results/NAME[-full])")
+    for name, content in [("matrix", "A"), ("signals", "test signals as columns")]:
+        text = f"for `learning`: a .npy or .mat file of {content}"
+        parser.add_argument(f"--{name}", type=Path, metavar="FILE", help=text)
     arguments = parser.parse_args()
     if arguments.name is None:
         for name in NAMES:
             print(f"{name:<18}{import_module(f'experiments.{name}').__doc__}")
         return 0
+    if arguments.name != "learning" and (arguments.matrix or arguments.signals):
+        parser.error("--matrix and --signals are for `learning` alone")
 
     folder = arguments.output or Path("results", arguments.name + "-full" * arguments.full)
     try:
         study = Study.load(arguments.name, folder, arguments.full)
+        study = replace(study, matrix_file=arguments.matrix, signals_file=arguments.signals)
         study.publish(*import_module(f"experiments.{arguments.name}").run(study))
     except (OSError, ValueError) as error:
         print(f"{arguments.name}: {error}", file=sys.stderr)

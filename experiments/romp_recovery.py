@@ -6,11 +6,11 @@ from experiments.study import Report, Study, distinct, panels, table
 from jaxsparse import plot
 from jaxsparse.montecarlo import Row, curves, select
 
-_SHOWN_K = (4, 12, 20, 28, 36)
+_SHOWN_K = (4, 8, 16, 24, 32)
 
 
 def run(study: Study) -> Report:
-    rows = [row for part in study.parts for row in study.sweep(part)]
+    rows = study.sweep()
     ensembles = list(dict.fromkeys((row.matrix, row.signal) for row in rows))
     figure, axes = panels(len(ensembles), 3)
     lines = []

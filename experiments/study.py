@@ -27,6 +27,8 @@ class Study:
     folder: Path
     settings: dict[str, Any]
     parts: dict[str, dict[str, Any]]
+    matrix_file: Path | None = None
+    signals_file: Path | None = None
 
     @staticmethod
     def load(name: str, folder: Path, full: bool) -> "Study":

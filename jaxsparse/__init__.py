@@ -16,6 +16,7 @@ __all__ = [
     "htp",
     "iht",
     "lasso",
+    "learn",
     "montecarlo",
     "mp",
     "omp",
@@ -35,7 +36,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from jaxsparse import montecarlo, plot, theory
+    from jaxsparse import learn, montecarlo, plot, theory
     from jaxsparse.core.solution import History, Solution, Status
     from jaxsparse.core.thresholding import hard_threshold, partial_hard_threshold, soft_threshold
     from jaxsparse.solvers.basis_pursuit import basis_pursuit
@@ -71,7 +72,7 @@ else:
     def __getattr__(name: str) -> Any:
         if name == "__version__":
             return import_module("importlib.metadata").version(__name__)
-        if name in ("montecarlo", "plot", "theory"):
+        if name in ("learn", "montecarlo", "plot", "theory"):
             return import_module(f"{__name__}.{name}")
         for module, names in _MODULES.items():
             if name in names:

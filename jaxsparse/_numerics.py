@@ -39,6 +39,12 @@ def norm(v: Inexact[Array, " size"]) -> Float[Array, ""]:
     return jnp.sqrt(energy(v))
 
 
+def safe_norm(v: Inexact[Array, " size"]) -> Float[Array, ""]:
+    """`norm`, with a derivative of 0 at 0."""
+    squares = energy(v)
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
 def power_of_two_near(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A scale that divides without rounding. It is 1 where `size` is 0."""
     mantissa_bits = jnp.finfo(size.dtype).nmant

@@ -1,5 +1,7 @@
 """However a batch is written or laid out, each problem gets the answer it would get alone."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -122,3 +124,17 @@ def test_new_values_never_compile_again(batch, caplog):
 
     assert compilations(0, 5, 0.1) > 0
     assert compilations(1, 4, 0.2) == 0
+
+
+def test_no_lapack_call_is_batched_on_the_cpu():
+    """Two at once can hang a two-core machine."""
+
+    def gradient(A, y):
+        return jax.grad(lambda y: js.htp(A, y, 5, normalize=False).x.sum())(y)
+
+    shapes = (jax.ShapeDtypeStruct(s, np.float32) for s in [(7, 24, 40), (7, 3, 24)])
+    program = (
+        jax.jit(jax.vmap(gradient)).trace(*shapes).lower(lowering_platforms=("cpu",)).as_text()
+    )
+    operands = re.findall(r"@lapack_.* : \(tensor<([\dx]+)xf32>", program)
+    assert operands and all(shape.count("x") == 1 for shape in operands)

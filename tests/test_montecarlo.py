@@ -45,6 +45,11 @@ def test_matrices():
     np.testing.assert_allclose(fourier * 200**0.5, np.fft.fft(np.eye(300))[rows], atol=1e-4)
 
 
+def test_fourier_phases_do_not_overflow():
+    A = np.asarray(mc.problem(KEY, 2, 100_003, 1, "fourier").A)
+    np.testing.assert_allclose(A[:, 1:], A[:, :-1] * A[:, 1:2] * 2**0.5, atol=1e-5)
+
+
 def test_signals():
     def draw(signal, **options):
         keys = jax.random.split(KEY, 400)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from jaxsparse.core import checks, stacks
 from jaxsparse.core.algorithm import Algorithm
 from jaxsparse.core.batching import Job, runs_wide, solve_batch
+from jaxsparse.core.derivatives import constant_step, differentiable
 from jaxsparse.core.loop import Settings
 from jaxsparse.core.problem import Request
 from jaxsparse.core.solution import Solution
@@ -155,7 +156,13 @@ def _run(
         **{key: _scalar(value, real) for key, value in numbers.items() if value is not None},
     )
     job = Job(algorithm, settings, wide=runs_wide())
-    return (_solve_one if y.ndim == 1 else _solve_many)(job, matrix, request)
+    solve = _solve_one if y.ndim == 1 else _solve_many
+    if not any(map(checks.is_traced, jax.tree.leaves((matrix, request)))):
+        return solve(job, matrix, request)
+    if checks.is_traced(request.step):
+        request = request._replace(step=constant_step(request.step))
+    solution = solve(job, *jax.lax.stop_gradient((matrix, request)))
+    return differentiable(solution, matrix, request.y, request.lam, settings.normalize)
 
 
 def _solve_many(job: Job, A: Array, request: Request) -> Solution:

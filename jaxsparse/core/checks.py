@@ -79,6 +79,13 @@ def _all_finite(array: Array) -> Array:
     return jnp.isfinite((array * 0).sum())
 
 
+def matrix(A: Any) -> Array:
+    """A on its own, checked and in its working dtype."""
+    array = as_array("A", A)
+    check_shapes(array.shape, array.shape[:1])
+    return finite_array("A", array, working_dtype(array))
+
+
 def check_shapes(A: tuple[int, ...], y: tuple[int, ...]) -> None:
     if len(A) != 2 or 0 in A:
         mend = "; use jax.vmap for a stack of matrices" if len(A) > 2 else ""

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from jaxsparse._linalg import cholesky_solve, solve_upper
 from jaxsparse._numerics import (
     energy,
     entry,
@@ -83,7 +83,7 @@ class SignalBasis(NamedTuple):
         """The coefficients of y on the atoms taken, and whether they can be trusted."""
         used = support < A.shape[1]
         R = _padded_triangle(self.coordinates.T, used)
-        return solve_triangular(R, jnp.where(used, self.gains, 0)), jnp.array(True)
+        return solve_upper(R, jnp.where(used, self.gains, 0)), jnp.array(True)
 
     def _split(self, v: Inexact[Array, " m"]) -> tuple[Array, Array]:
         """The coordinates of v in the basis, and the part of v outside it."""
@@ -146,7 +146,8 @@ class CorrelationBasis(NamedTuple):
     def fit(self, A: Dense, problem: Problem, support: Support) -> tuple[Array, Bool[Array, ""]]:
         coordinates = jnp.take(self.vectors[: support.size], support, axis=1, mode="clip").conj()
         R, atoms = _padded_triangle(coordinates, support < A.shape[1]), A.atoms(support)
-        return refined(lambda r: cho_solve((R, False), matmul(atoms.conj(), r)), atoms, problem.y)
+        lower = R.conj().T
+        return refined(lambda r: cholesky_solve(lower, matmul(atoms.conj(), r)), atoms, problem.y)
 
 
 def _padded_triangle(R: Inexact[Array, "slots slots"], used: Bool[Array, " slots"]) -> Array:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Inexact
 
+from jaxsparse._linalg import cholesky, cholesky_solve, qr, solve_upper
 from jaxsparse._numerics import energy, epsilon, matmul, norm, replace_if
 from jaxsparse.core.supports import Sparse, Support
 from jaxsparse.operators.dense import Dense, Spectrum
@@ -56,23 +56,39 @@ def refit(A: Dense, y: Inexact[Array, " m"], x: Inexact[Array, " n"]) -> Inexact
     return x + move
 
 
+def pseudo_inverse(atoms: Inexact[Array, "slots m"]) -> Inexact[Array, "slots m"]:
+    """That of the matrix whose columns are `atoms`. Rows of zeros are unused slots."""
+
+    def by_svd() -> Array:
+        spectrum = Spectrum.of(atoms.T)
+        return jax.vmap(spectrum.solve, 1, 1)(jnp.eye(atoms.shape[1], dtype=atoms.dtype))
+
+    gram = matmul(atoms.conj(), atoms.T)
+    gram += jnp.diag(jnp.diagonal(gram) == 0)
+    inverse = _cholesky(gram)[0](jnp.eye(len(gram), dtype=gram.dtype))
+    # With no refinement the error is about epsilon times this inflation.
+    inflation = (jnp.diagonal(inverse).real * jnp.diagonal(gram).real).max()
+    accurate = inflation < epsilon(gram) ** -0.3
+    return replace_if(~accurate, by_svd, matmul(inverse, atoms.conj()))
+
+
 def refined(
-    pseudo_inverse: Solve, atoms: Inexact[Array, "slots m"], y: Inexact[Array, " m"]
+    solve: Solve, atoms: Inexact[Array, "slots m"], y: Inexact[Array, " m"]
 ) -> tuple[Inexact[Array, " slots"], Bool[Array, ""]]:
     """Fit y, then fit what is left. Also says whether that reached working precision.
 
     The second pass squares the relative error of the first, which the correction measures.
     """
-    values = pseudo_inverse(y)
-    correction = pseudo_inverse(y - matmul(values, atoms))
+    values = solve(y)
+    correction = solve(y - matmul(values, atoms))
     return values + correction, energy(correction) <= epsilon(y) * energy(values)
 
 
 def _cholesky(gram: Inexact[Array, "size size"]) -> tuple[Solve, Bool[Array, ""]]:
-    factor = lax.linalg.cholesky(gram, symmetrize_input=False)
+    factor = cholesky(gram)
     pivots = jnp.diagonal(factor).real ** 2
     full_rank = (pivots > epsilon(gram) ** 0.5 * jnp.diagonal(gram).real).all()
-    return lambda b: cho_solve((factor, True), b), full_rank
+    return lambda b: cholesky_solve(factor, b), full_rank
 
 
 def _by_svd(A: Dense, support: Support, y: Inexact[Array, " m"]) -> Inexact[Array, " slots"]:
@@ -80,6 +96,6 @@ def _by_svd(A: Dense, support: Support, y: Inexact[Array, " m"]) -> Inexact[Arra
     spectrum = Spectrum.of((atoms / lengths).T)  # unit atoms decide the rank
     directions = spectrum.right.conj()
     if A.lengths is not None:  # the least norm is that of the coefficients on the atoms as given
-        q, r = jnp.linalg.qr(lengths * directions.T)
-        directions = solve_triangular(r.conj() + jnp.diag(spectrum.values == 0), q.T)
+        q, r = qr(lengths * directions.T)
+        directions = solve_upper(r.conj() + jnp.diag(spectrum.values == 0), q.T)
     return refined(lambda r: matmul(spectrum.whitened(r), directions), atoms, y)[0]

@@ -22,8 +22,13 @@ def bernoulli(key: PRNGKeyArray, m: int, n: int) -> Float[Array, "m n"]:
 
 def fourier(key: PRNGKeyArray, m: int, n: int) -> Complex[Array, "m n"]:
     """Distinct random rows of the n×n discrete Fourier transform."""
-    rows = jax.random.permutation(key, n)[:m]
-    return jnp.fft.fft(jax.nn.one_hot(rows, n))
+    rows = jax.random.permutation(key, n)[:m, None].astype(jnp.uint32)
+    columns = jnp.arange(n, dtype=jnp.uint32)[None, :]
+    # Row times column modulo n, digit by digit, since the product can overflow.
+    turns, digit = jnp.zeros((m, n), jnp.uint32), 31 - n.bit_length()
+    for shift in reversed(range(0, n.bit_length(), digit)):
+        turns = ((turns << digit) + rows * ((columns >> shift) % 2**digit)) % n
+    return jnp.exp(-2j * np.pi / n * turns.astype(float))
 
 
 def random_bits(key: PRNGKeyArray, m: int, n: int) -> UInt32[Array, "m n"]:

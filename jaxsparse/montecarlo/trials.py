@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
+from threadpoolctl import threadpool_limits
 
 from jaxsparse._numerics import matmul, norm
 from jaxsparse.core.batching import cores, runs_wide
@@ -41,6 +42,10 @@ class Cell:
     p: float | None
     noise: str
     snr_db: float | None
+
+    @property
+    def calls_user(self) -> bool:
+        return bool(self.matrix.function or self.signal.function)
 
     def labels(self) -> dict[str, Any]:
         return {**vars(self), "matrix": self.matrix.name, "signal": self.signal.name}
@@ -88,7 +93,6 @@ class Bench:
         self._A = _spec(self._draw.out_info if self._fixed is None else self._fixed)
         self._signals: dict[Cell, Program] = {}
         self._solvers: dict[Task, Program] = {}
-        self._on_host = False
 
     def chunks(self, trials: range) -> list[range]:
         return [trials[i : i + self._chunk] for i in range(0, len(trials), self._chunk)]
@@ -100,10 +104,13 @@ class Bench:
         self._compile(dict.fromkeys(task for _, tasks in work for task in tasks))
         stop = threading.Event()
         run_chunk = partial(self._run_chunk, tick, stop)
-        if self._on_host or runs_wide():  # a user's NumPy code need not be safe on threads
+        # A user's code need not be safe on threads: even batched LAPACK calls are not.
+        ours = all(t.entrant.built_in and not t.cell.calls_user for t in self._solvers)
+        if runs_wide() or not ours:
             yield from map(run_chunk, work)
             return
-        with ThreadPoolExecutor(cores()) as pool:
+        # BLAS threads on top of ours would only spin while they wait for a core.
+        with threadpool_limits(1, "blas"), ThreadPoolExecutor(cores()) as pool:
             try:
                 yield from pool.map(run_chunk, work)
             finally:
@@ -129,7 +136,6 @@ class Bench:
             program = _solver_program(task.entrant, style, size, self._A, x, y)
             if program is not None:
                 return program
-        self._on_host = True
         return partial(_solve_on_host, task.entrant)
 
     def _run_chunk(

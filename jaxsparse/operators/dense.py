@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
+from jaxsparse._linalg import svd
 from jaxsparse._numerics import entry, epsilon, matmul, power_of_two_near, replace_if, squared
 
 RANK_CUTOFF = 16
@@ -22,14 +23,17 @@ class Spectrum(NamedTuple):
 
     @staticmethod
     def of(matrix: Inexact[Array, "m n"]) -> "Spectrum":
-        # NaN is reported elsewhere, and must not reach LAPACK's iteration.
-        u, s, vh = jnp.linalg.svd(jnp.nan_to_num(matrix, posinf=0, neginf=0), full_matrices=False)
+        u, s, vh = svd(matrix)
         kept = s > RANK_CUTOFF * epsilon(s) * s[0]
         return Spectrum(u * kept[None, :], s * kept, vh * kept[:, None])
 
     def whitened(self, y: Inexact[Array, " m"]) -> Inexact[Array, " rank"]:
         """The b for which `right` · x = b says the same as Ax = y, as far as that can be met."""
         return matmul(y, self.left.conj()) / jnp.where(self.values > 0, self.values, 1)
+
+    def solve(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
+        """The least-squares x of least norm."""
+        return self.synthesise(self.whitened(y))
 
     def analyse(self, x: Inexact[Array, " n"]) -> Inexact[Array, " rank"]:
         return matmul(self.right, x)

@@ -45,10 +45,10 @@ class IHT(Algorithm):
 
     def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         gradient = correlations(A, problem, state.x, state.work)
-        return self.descend(A, problem, state.x, problem.step * gradient)
+        return self.project(A, problem, state.x.added_to(problem.step * gradient))
 
-    def descend(self, A: Dense, problem: Problem, x: Sparse, move: Inexact[Array, " n"]) -> State:
-        return State.at(A, problem, thresholded(x.added_to(move), problem.k, self.max_k))
+    def project(self, A: Dense, problem: Problem, z: Inexact[Array, " n"]) -> State:
+        return State.at(A, problem, thresholded(z, problem.k, self.max_k))
 
 
 class _Trial(NamedTuple):
@@ -72,7 +72,7 @@ class NormalizedIHT(IHT):
 
         def attempt(last: _Trial) -> _Trial:
             size = last.next_size
-            new = self.descend(A, problem, x, size * gradient)
+            new = self.project(A, problem, x.added_to(size * gradient))
             safe = size * energy(r - new.work) <= (1 - _MARGIN) * _squared_distance(new.x, x)
             rejected = ~safe & (new.x.indices != support).any()
             return _Trial(new, size / (_SHRINK * (1 - _MARGIN)), rejected, last.attempts + 1)

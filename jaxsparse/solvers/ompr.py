@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Unpack
 
-from jaxtyping import Array, Int
+from jaxtyping import Array, Inexact, Int
 
 from jaxsparse.core import checks
 from jaxsparse.core.algorithm import State
@@ -12,7 +12,7 @@ from jaxsparse.core.call import Count, Data, Options, Real, call
 from jaxsparse.core.least_squares import fit
 from jaxsparse.core.problem import Problem, correlations
 from jaxsparse.core.solution import Solution
-from jaxsparse.core.supports import partially_thresholded, thresholded
+from jaxsparse.core.supports import Support, partially_thresholded, thresholded
 from jaxsparse.operators.dense import Dense
 from jaxsparse.solvers.ost import StartsFromOST
 
@@ -56,8 +56,11 @@ class OMPR(StartsFromOST):
     def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         x = state.x
         z = x.added_to(problem.step * correlations(A, problem, x, state.work))
+        return self.project(A, problem, z, x.indices)
+
+    def project(self, A: Dense, problem: Problem, z: Inexact[Array, " n"], old: Support) -> State:
         if self.l is None or self.l >= self.max_k:
             kept = thresholded(z, problem.k, self.max_k)
         else:
-            kept = partially_thresholded(z, x.indices, problem.k, self.max_k, self.l)
+            kept = partially_thresholded(z, old, problem.k, self.max_k, self.l)
         return State.at(A, problem, fit(A, problem.y, kept.indices))

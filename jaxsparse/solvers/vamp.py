@@ -4,7 +4,7 @@ from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from jaxsparse._numerics import energy, epsilon, matmul, norm, squared
 from jaxsparse.core.algorithm import DenseAlgorithm, State
@@ -13,7 +13,7 @@ from jaxsparse.core.problem import Problem
 from jaxsparse.core.solution import Solution, Status
 from jaxsparse.operators.dense import Dense, Spectrum
 
-_DAMPING = 0.85  # the share of a new message that is taken
+DAMPING = 0.85  # the share of a new message that is taken
 _START_SNR = 100
 _NOISE_PASSES = 3  # of EM in each step; they need no product with A
 _SETTLED = 1e-4  # a move below this share of the posterior's spread ends the solve
@@ -87,8 +87,11 @@ class VAMP(DenseAlgorithm):
         return State.dense(x, problem.y, work).stop_if(unreachable, Status.STATIONARY)
 
     def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+        return self.damped_step(A, problem, state.work, DAMPING)
+
+    def damped_step(self, A: Dense, problem: Problem, work: _Work, damping: ArrayLike) -> State:
         assert A.spectrum is not None
-        old, prior, noise, old_mean = state.work
+        old, prior, noise, old_mean = work
         r = problem.y - A.mv(old.mean)
         for _ in range(_NOISE_PASSES):
             noise = _learned_noise(A.spectrum, problem, r, old.variance, noise)
@@ -96,8 +99,8 @@ class VAMP(DenseAlgorithm):
 
         posterior = denoised(to_prior, prior)
         new = extrinsic(posterior, to_prior)
-        deviation = _DAMPING * jnp.sqrt(new.variance) + (1 - _DAMPING) * jnp.sqrt(old.variance)
-        damped = Message(_DAMPING * new.mean + (1 - _DAMPING) * old.mean, deviation**2)
+        deviation = damping * jnp.sqrt(new.variance) + (1 - damping) * jnp.sqrt(old.variance)
+        damped = Message(damping * new.mean + (1 - damping) * old.mean, deviation**2)
 
         x = jnp.where(posterior.in_use > 0.5, posterior.mean, 0)
         spread = jnp.sqrt(x.size * posterior.variance)

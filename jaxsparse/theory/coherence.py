@@ -24,7 +24,7 @@ def coherence(A: Data) -> Any:
     >>> round(coherence([[1.0, 1.0], [0.0, 1.0]]), 4)
     0.7071
     """
-    return _number(babel_profile(checked_matrix(A), 1)[0])
+    return _number(babel_profile(checks.matrix(A), 1)[0])
 
 
 def welch_bound(m: int, n: int) -> float:
@@ -43,7 +43,7 @@ def babel(A: Data, k: int) -> Any:
     >>> round(babel([[1.0, 0.0, 1.0], [0.0, 1.0, 1.0]], 2), 4)
     1.4142
     """
-    matrix = checked_matrix(A)
+    matrix = checks.matrix(A)
     k = checks.static_integer("k", k, 0, matrix.shape[1] - 1, "n − 1")
     return _number(babel_profile(matrix, k)[-1]) if k else 0.0
 
@@ -57,15 +57,9 @@ def erc(A: Data, indices: Data) -> Any:
     >>> round(erc([[1.0, 0.0, 1.0], [0.0, 1.0, 1.0]], [0]), 4)
     0.7071
     """
-    matrix = checked_matrix(A)
+    matrix = checks.matrix(A)
     support = checked_support(indices, matrix.shape[1])
     return _number(recovery_coefficient(matrix, support)) if support.size else 0.0
-
-
-def checked_matrix(A: Data) -> Inexact[Array, "m n"]:
-    array = checks.as_array("A", A)
-    checks.check_shapes(array.shape, array.shape[:1])
-    return checks.finite_array("A", array, checks.working_dtype(array))
 
 
 def checked_support(indices: Data, n: int) -> Any:

@@ -12,7 +12,7 @@ from jaxsparse.core import checks
 from jaxsparse.core.call import Data
 from jaxsparse.operators.dense import column_norms
 from jaxsparse.theory import supports
-from jaxsparse.theory.coherence import babel_profile, checked_matrix
+from jaxsparse.theory.coherence import babel_profile
 
 MAX_SUPPORTS = 500_000
 
@@ -90,7 +90,7 @@ class Survey:
     def __init__(
         self, A: Data, k: int, key: PRNGKeyArray | None, max_supports: int, reach: int = 1
     ) -> None:
-        self.matrix = checked_matrix(A)
+        self.matrix = checks.matrix(A)
         if checks.is_traced(self.matrix):
             raise TypeError(
                 "A is traced, but isometry constants need its values; call this outside jit"

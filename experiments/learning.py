@@ -1,0 +1,147 @@
+"""Learned against constant steps: by layer, against published figures, and off their training."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.io
+import scipy.stats
+from matplotlib.axes import Axes
+
+from experiments.study import Report, Study, panels, table
+from jaxsparse import plot
+from jaxsparse.learn import Unrolled, fit, load, nmse_db, save
+
+_RATE = 0.1  # of non-zeros, in the field's benchmark
+_BATCH = 64
+_TEST_SEED = 2**32  # no training key gives it
+
+Signals = tuple[np.ndarray, np.ndarray]
+
+
+def run(study: Study) -> Report:
+    A, seeds, count = matrix(study), study.settings["seeds"], study.settings["test_signals"]
+    given = None if study.signals_file is None else _read(study.signals_file).T
+    if given is not None and given.shape[1] != A.shape[1]:
+        raise ValueError(f"{study.signals_file} must have {A.shape[1]} rows, one for each atom")
+
+    figure, (layer_ax, step_ax, sparsity_ax, noise_ax) = panels(2, 2)
+    scores, gains = [], []
+    for i, (name, part) in enumerate(study.parts.items()):
+        pairs = [trained(study, name, A, seed) for seed in seeds]
+        k, snr_db = part.get("k"), part.get("snr_db")
+        x, y = _signals(_TEST_SEED, A, count, k, snr_db, None if k else given)
+        constant, learned = (
+            [f"{nmse_db(model(y), x):.1f}" for model in models]
+            for models in zip(*pairs, strict=True)
+        )
+        scores.append(
+            [name, pairs[0][1].depth, part["steps"], ", ".join(constant), ", ".join(learned)]
+        )
+        if part["method"] in ("htp", "ompr"):
+            gains.append([name, *(_gain_over_step_1(model, x, y) for _, model in pairs)])
+        if name in ("iht", "iht_analytic_momentum", "alista"):
+            _plot_layers(layer_ax, step_ax, pairs[0], (x, y), name, i)
+        if name in ("iht_analytic_momentum", "alista", "vamp_40dB"):
+            _plot_shifts(sparsity_ax, noise_ax, pairs[0][1], count, name, i)
+
+    layer_ax.set(xlabel="layer", ylabel="NMSE (dB)", title="Learned, and constant (dotted)")
+    step_ax.set(xlabel="layer", ylabel="step size", title="The learned schedules")
+    sparsity_ax.set(xlabel="non-zeros", ylabel="NMSE (dB)", title="Other sparsities, no noise")
+    noise_ax.set(
+        xlabel="signal-to-noise ratio (dB)", ylabel="NMSE (dB)", title="Other noise levels"
+    )
+    plot.legend(layer_ax)
+    plot.legend(noise_ax)
+    header = ["Model", "Layers", "Training steps", "Best constant (dB)", "Learned (dB), by seed"]
+    paired = ["Fall in ‖x̂ − x‖² from step 1", *(f"Seed {seed}" for seed in seeds)]
+    return figure, f"{table(header, scores)}\n\n{table(paired, gains)}"
+
+
+def matrix(study: Study) -> np.ndarray:
+    if study.matrix_file is not None:
+        return _read(study.matrix_file)
+    A = np.random.default_rng(0).standard_normal((study.settings["m"], study.settings["n"]), "f")
+    return A / np.linalg.norm(A, axis=0)
+
+
+def trained(study: Study, name: str, A: np.ndarray, seed: int) -> tuple[Unrolled, Unrolled]:
+    """The model with the best constant step, and the trained one. Both are kept for a rerun."""
+    options = dict(study.parts[name])
+    tag = hashlib.sha256(repr((options, seed)).encode() + A.tobytes()).hexdigest()[:8]
+    paths = [study.folder / f"{name}-{seed}-{tag}-{kind}.npz" for kind in ("constant", "learned")]
+    steps, snr_db = options.pop("steps"), options.pop("snr_db", None)
+
+    def batch(key: jax.Array) -> Signals:
+        return _signals(np.asarray(jax.random.key_data(key)), A, _BATCH, options.get("k"), snr_db)
+
+    if not paths[1].exists():
+        study.folder.mkdir(parents=True, exist_ok=True)
+        # The two calls together are one call of `fit` with its defaults.
+        constant, _ = fit(Unrolled(A=A, **options), batch, jax.random.key(seed), 0, progress=False)
+        save(paths[0], constant)
+        save(paths[1], fit(constant, batch, jax.random.key(seed), steps, tune=False)[0])
+    return load(paths[0]), load(paths[1])
+
+
+def _signals(
+    seed: Any, A: np.ndarray, count: int, k: int | None, snr_db: float | None, x: Any = None
+) -> Signals:
+    rng, n = np.random.default_rng(seed), A.shape[1]
+    if x is None:
+        draws = rng.random((count, n))
+        used = draws < _RATE if k is None else draws.argsort(axis=1) < k
+        x = rng.standard_normal((count, n), "f") * used
+    y = x @ A.T
+    if snr_db is not None:
+        noise = rng.standard_normal(y.shape, "f")
+        ratios = np.linalg.norm(y, axis=1) / np.linalg.norm(noise, axis=1)
+        y += 10 ** (-snr_db / 20) * ratios[:, None] * noise
+    return x, y
+
+
+def _gain_over_step_1(model: Unrolled, x: np.ndarray, y: np.ndarray) -> str:
+    plain = Unrolled(model.method, model.A, model.k, model.depth, step=1.0)
+    errors = (np.sum((np.asarray(each(y)) - x) ** 2, axis=1) for each in (plain, model))
+    low, high = scipy.stats.ttest_rel(*errors).confidence_interval()
+    return f"{(low + high) / 2:.3f} ± {(high - low) / 2:.3f}"
+
+
+def _plot_layers(
+    layer_ax: Axes, step_ax: Axes, pair: tuple[Unrolled, Unrolled], test: Signals, name: str, i: int
+) -> None:
+    (x, y), layers = test, np.arange(1, pair[0].depth + 1)
+    looks = ({"linestyle": ":", "marker": ""}, {"label": name})
+    for model, look in zip(pair, looks, strict=True):
+        errors = [nmse_db(each, x) for each in model.iterates(y).swapaxes(0, 1)]
+        layer_ax.plot(layers, errors, **plot.style(i) | look)
+    step_ax.plot(layers, pair[1].step_sizes, **plot.style(i))
+
+
+def _plot_shifts(
+    sparsity_ax: Axes, noise_ax: Axes, model: Unrolled, count: int, name: str, i: int
+) -> None:
+    def score(k: int, snr_db: float | None) -> Any:
+        x, y = _signals(_TEST_SEED, np.asarray(model.A), count // 4, k, snr_db)
+        return nmse_db(model(y), x)
+
+    usual = round(_RATE * model.A.shape[1])
+    ks, ratios = [round(share * usual) for share in (0.4, 0.7, 1, 1.3, 1.6, 2)], range(10, 81, 10)
+    sparsity_ax.plot(ks, [score(k, None) for k in ks], **plot.style(i))
+    noise_ax.plot(ratios, [score(usual, snr_db) for snr_db in ratios], label=name, **plot.style(i))
+
+
+def _read(path: Path) -> np.ndarray:
+    """The one real matrix in a .npy or MATLAB v5 file."""
+    try:
+        found = scipy.io.loadmat(path).values() if path.suffix == ".mat" else [np.load(path)]
+    except (EOFError, NotImplementedError, ValueError, scipy.io.matlab.MatReadError):
+        raise ValueError(f"{path} is not a whole .npy or MATLAB v5 file of numbers") from None
+    arrays = [
+        a for a in found if isinstance(a, np.ndarray) and a.ndim == 2 and a.dtype.kind in "fiu"
+    ]
+    if len(arrays) != 1:
+        raise ValueError(f"{path} must hold one real matrix, but holds {len(arrays)}")
+    return np.ascontiguousarray(arrays[0], np.float32)
