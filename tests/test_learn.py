@@ -144,7 +144,8 @@ def test_a_model_survives_its_file(method, options, tmp_path):
 
 def test_format_1_gives_its_output_here_and_in_a_new_process(tmp_path):
     script = (
-        "import sys, jax, jaxsparse as js; jax.config.update('jax_disable_most_optimizations', True);"
+        "import sys, jax, jaxsparse as js;"
+        "jax.config.update('jax_disable_most_optimizations', True);"
         "print(js.learn.load(sys.argv[1])([1.0, -2.0, 3.0, 0.5]).tolist())"
     )
     model = load(FIXTURE)

@@ -197,3 +197,15 @@ def test_labels_stay_text(tmp_path):
     solvers = [{"name": lambda A, y: jnp.zeros(48), "label": r"=1+$\bad$"}, "omp"]
     assert mc.sweep(CONFIG | {"solvers": solvers}, tmp_path)[0].solver == r"=1+$\bad$"
     assert table(tmp_path)[0]["solver"] == r"'=1+$\bad$"
+
+
+def test_a_grid_of_many_programs_compiles_each_once(tmp_path):
+    traced = []
+
+    def static(A, y, k):
+        traced.append(int(k))
+        return y
+
+    config = {"solvers": [static], "m": 40, "n": 40, "k": list(range(1, 36)), "trials": 1}
+    mc.sweep(config | {"signal": ["flat", "signs"]}, tmp_path)
+    assert traced == list(range(1, 36))

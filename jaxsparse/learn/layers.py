@@ -37,7 +37,7 @@ class Given(NamedTuple):
 class Learned(NamedTuple):
     """The parameters of one layer."""
 
-    index: Int[Array, ""]
+    number: Int[Array, ""]  # from 0
     step: Float[Array, ""]
     log_threshold: Float[Array, ""] | None
 
@@ -110,18 +110,18 @@ class UnrolledISTA(Method):
         assert learned.log_threshold is not None
         move = learned.step * given.direction(old.x)
         threshold = jnp.exp(learned.log_threshold) * safe_norm(move) / move.size**0.5
-        return Iterate(self.denoise(old.x + push + move, threshold, learned.index))
+        return Iterate(self.denoise(old.x + push + move, threshold, learned.number))
 
-    def denoise(self, z: Array, threshold: Array, index: Array) -> Array:
+    def denoise(self, z: Array, threshold: Array, number: Array) -> Array:
         return shrunk(z, threshold)
 
 
 class UnrolledALISTA(UnrolledISTA):
     default_step = 1.0
 
-    def denoise(self, z: Array, threshold: Array, index: Array) -> Array:
+    def denoise(self, z: Array, threshold: Array, number: Array) -> Array:
         sizes, most = jnp.abs(z), int(_MOST_TRUSTED * z.size)
-        trusted = jnp.minimum((_TRUSTED_PER_LAYER * z.size * (index + 1)).astype(int), most)
+        trusted = jnp.minimum((_TRUSTED_PER_LAYER * z.size * (number + 1)).astype(int), most)
         runner_up = entry(lax.top_k(sizes, most + 1)[0], trusted)
         soft = shrunk(z, threshold)
         return soft + above(sizes, jnp.maximum(threshold, runner_up)) * (z - soft)

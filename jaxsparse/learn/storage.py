@@ -70,6 +70,8 @@ def load(path: str | os.PathLike[str], method: Step | None = None) -> Unrolled:
     if any(jax.dtypes.canonicalize_dtype(a.dtype) != a.dtype for a in arrays.values()):
         raise ValueError(f"{path} holds 64-bit arrays; turn on JAX's x64 mode to load it whole")
 
+    step: Any = stored_method or method
+
     def stored(where: Any, expected: jax.ShapeDtypeStruct) -> jax.Array:
         array = arrays[_name(where)]
         if array.shape != expected.shape or array.dtype.kind != expected.dtype.kind:
@@ -77,9 +79,7 @@ def load(path: str | os.PathLike[str], method: Step | None = None) -> Unrolled:
         return jnp.asarray(array)
 
     try:
-        outline = jax.eval_shape(
-            lambda A: Unrolled(stored_method or method, A, **settings), arrays["A"]
-        )
+        outline = jax.eval_shape(lambda A: Unrolled(step, A, **settings), arrays["A"])
         return jax.tree.map_with_path(stored, outline)
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: its parts do not make a model ({error})") from None

@@ -67,7 +67,7 @@ def success_rate(
     bench = Bench(key, cell, configs.criterion(success, tolerance), trials, _chunk(chunk_size))
     with _progress_bar(progress, trials) as bar:
         work = [(chunk, [task]) for chunk in bench.chunks(range(trials))]
-        parts = [results[task] for results in bench.run(work, bar.update)]
+        parts = [results[task] for results in bench.run(work, bar)]
     seed = int.from_bytes(np.asarray(jax.random.key_data(key), ">u4").tobytes())
     outcomes = Outcomes(*map(np.concatenate, zip(*parts, strict=True)))
     return Row(**_settings(task, seed), outcomes=outcomes)
@@ -120,7 +120,7 @@ def _fill(
                     for chunk in bench.chunks(trials)
                     if (missing := [t for t in chosen if count(t, chunk)[0] < len(chunk)])
                 ]
-                for results in bench.run(work, bar.update):
+                for results in bench.run(work, bar):
                     stored.add({position[task]: outcomes for task, outcomes in results.items()})
             finished = position[tasks[-1]] + 1
             if finished == len(position) or not count(plan.tasks[finished], everything)[0]:
@@ -164,5 +164,11 @@ def _chunk(size: Any) -> int | None:
 def _progress_bar(shown: bool, total: int, done: int = 0) -> tqdm:
     # The time left comes from the mean rate, since cells differ widely in cost.
     return tqdm(
-        total=total, initial=done, unit="solve", smoothing=0, mininterval=1, disable=not shown
+        total=total,
+        initial=done,
+        unit="solve",
+        smoothing=0,
+        mininterval=1,
+        miniters=0,
+        disable=not shown,
     )

@@ -2,10 +2,10 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from threadpoolctl import threadpool_limits
+from tqdm import tqdm
 
 from jaxsparse._numerics import matmul, norm
 from jaxsparse.core.batching import cores, runs_wide
@@ -93,17 +94,24 @@ class Bench:
         self._A = _spec(self._draw.out_info if self._fixed is None else self._fixed)
         self._signals: dict[Cell, Program] = {}
         self._solvers: dict[Task, Program] = {}
+        # A large grid needs more programs than the shared caches keep.
+        self._signal_program, self._solver_program = cache(_signal_program), cache(_solver_program)
 
     def chunks(self, trials: range) -> list[range]:
         return [trials[i : i + self._chunk] for i in range(0, len(trials), self._chunk)]
 
     def run(
-        self, work: Sequence[tuple[range, Sequence[Task]]], tick: Callable[[int], Any]
+        self, work: Sequence[tuple[range, Sequence[Task]]], bar: tqdm
     ) -> Iterator[dict[Task, Outcomes]]:
-        """The outcomes of each chunk of trials. `tick` is told of solves as they finish."""
-        self._compile(dict.fromkeys(task for _, tasks in work for task in tasks))
+        """The outcomes of each chunk of trials. `bar` counts solves as they finish."""
+        new = [t for t in dict.fromkeys(t for _, ts in work for t in ts) if t not in self._solvers]
+        for task in new:
+            bar.set_postfix_str(f"compiling {task.entrant.label}", refresh=task is new[0])
+            bar.update(0)
+            self._compile(task)
+        bar.set_postfix_str("", refresh=False)
         stop = threading.Event()
-        run_chunk = partial(self._run_chunk, tick, stop)
+        run_chunk = partial(self._run_chunk, bar.update, stop)
         # A user's code need not be safe on threads: even batched LAPACK calls are not.
         ours = all(t.entrant.built_in and not t.cell.calls_user for t in self._solvers)
         if runs_wide() or not ours:
@@ -116,24 +124,21 @@ class Bench:
             finally:
                 stop.set()
 
-    def _compile(self, tasks: Iterable[Task]) -> None:
+    def _compile(self, task: Task) -> None:
         # Here and not on the threads, because settings such as x64 mode are local to a thread.
-        for task in tasks:
-            cell = task.cell
-            if cell not in self._signals:
-                static_k = cell.k if cell.signal.function else None
-                self._signals[cell] = _signal_program(
-                    cell.signal, cell.noise, static_k, _spec(self._key), self._numbers, self._A
-                )
-            if task not in self._solvers:
-                self._solvers[task] = self._solver(task)
+        cell = task.cell
+        static_k = cell.k if cell.signal.function else None
+        self._signals[cell] = self._signal_program(
+            cell.signal, cell.noise, static_k, _spec(self._key), self._numbers, self._A
+        )
+        self._solvers[task] = self._solver(task)
 
     def _solver(self, task: Task) -> Program:
         x, y = map(_spec, self._signals[task.cell].out_info)  # type: ignore[attr-defined]
         capacity = capacity_for(task.k, min(task.cell.m, task.cell.n))
         for style in task.entrant.styles():
             size = {Style.TRACED_WITH_CAPACITY: capacity, Style.STATIC: task.k}.get(style, 0)
-            program = _solver_program(task.entrant, style, size, self._A, x, y)
+            program = self._solver_program(task.entrant, style, size, self._A, x, y)
             if program is not None:
                 return program
         return partial(_solve_on_host, task.entrant)

@@ -4,7 +4,7 @@ from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from jaxsparse._numerics import energy, epsilon, matmul, norm, squared
 from jaxsparse.core.algorithm import DenseAlgorithm, State
@@ -89,7 +89,7 @@ class VAMP(DenseAlgorithm):
     def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         return self.damped_step(A, problem, state.work, DAMPING)
 
-    def damped_step(self, A: Dense, problem: Problem, work: _Work, damping: ArrayLike) -> State:
+    def damped_step(self, A: Dense, problem: Problem, work: _Work, damping: Array | float) -> State:
         assert A.spectrum is not None
         old, prior, noise, old_mean = work
         r = problem.y - A.mv(old.mean)
