@@ -108,14 +108,25 @@ def test_trials_are_the_public_problems_at_any_chunk_size():
         lambda A, y, sparsity: js.omp(A, y, sparsity).x,
         lambda A, y: js.omp(A, y, 6),
         lambda A, y, k: orthogonal_mp(A, y, n_nonzero_coefs=k),
+        lambda A, y, *, k=1, max_k: orthogonal_mp(A, y, n_nonzero_coefs=k),
     ],
-    ids=["name", "partial", "traced", "static", "absent", "numpy"],
+    ids=["name", "partial", "traced", "static", "absent", "numpy", "keywords"],
 )
 def test_any_function_with_a_solvers_signature(solver):
     expected = mc.success_rate(js.omp, KEY, M, N, 6, 12)
     row = mc.success_rate(solver, KEY, M, N, 6, 12)
     np.testing.assert_allclose(row.outcomes.error, expected.outcomes.error, atol=1e-4)
     assert mc.paired_difference(row, expected).value == 0
+
+
+def test_a_solver_is_traced_afresh_in_each_run():
+    def scaled_adjoint(A, y):
+        return factor * y @ A
+
+    rates = []
+    for factor in (1, 2):  # noqa: B007
+        rates.append(mc.success_rate(scaled_adjoint, KEY, 4, 4, 1, 2, matrix=np.eye(4)).rate)
+    assert rates == [1, 0]
 
 
 def test_own_ensembles_another_k_and_success_by_support():

@@ -133,7 +133,10 @@ def test_other_results_are_refused_and_left_untouched(tmp_path):
 
 def test_two_fixed_matrices_are_two_configs(tmp_path):
     config = CONFIG | {"m": 8, "n": 8, "dtype": "float64"}
-    assert mc.sweep(config | {"matrix": np.tri(8) + 9 * np.eye(8)}, tmp_path)[0].error < 1e-12
+    assert (
+        mc.sweep(config | {"matrix": np.float32(np.tri(8) + 9 * np.eye(8))}, tmp_path)[0].error
+        < 1e-12
+    )
     with pytest.raises(ValueError, match="matrix was"):
         mc.sweep(config | {"matrix": np.eye(8)}, tmp_path)
 
@@ -174,6 +177,7 @@ def test_a_config_as_windows_saves_it(encoding, tmp_path, capsys):
         ({"delta": 0.5}, "'n' and 'delta', but has both"),
         ({"k": None, "rho": 30}, "did you mean k"),
         ({"k": None, "rho": 0.01}, "k = 0 at m = 24; use at least 0.0417"),
+        ({"solvers": [{"name": "omp", "max_k": 30}], "m": [40, 24]}, "max_k = 30"),
         ({"p": 0.7}, "compressible"),
         ({"adaptive": True}, "at least 5"),
     ],
@@ -209,3 +213,23 @@ def test_a_grid_of_many_programs_compiles_each_once(tmp_path):
     config = {"solvers": [static], "m": 40, "n": 40, "k": list(range(1, 36)), "trials": 1}
     mc.sweep(config | {"signal": ["flat", "signs"]}, tmp_path)
     assert traced == list(range(1, 36))
+
+
+def test_options_are_told_apart_by_content_and_a_failed_start_frees_the_folder(tmp_path):
+    def weighted(A, y, *, weights):
+        return weights * (y @ A)
+
+    def run(weights):
+        mc.sweep(CONFIG | {"solvers": [{"name": weighted, "weights": weights}]}, tmp_path)
+
+    with pytest.raises(ValueError, match="broadcast"):
+        run(np.ones(3))
+    run(np.ones(48))
+    with pytest.raises(ValueError, match="another config"):
+        run(np.zeros(48))
+
+
+def test_one_delta_at_several_sizes_draws_no_phase_diagram(tmp_path):
+    config = {"solvers": [lambda A, y: y @ A], "m": [3, 6, 10], "delta": 0.3, "k": [1, 2]}
+    assert len(mc.sweep(config | {"trials": 1}, tmp_path)) == 6
+    assert [path.name for path in tmp_path.glob("*.png")] == ["success.png"]

@@ -163,3 +163,10 @@ def test_l1_phase_transition():
 def test_errors_name_the_cause(call, words):
     with pytest.raises((TypeError, ValueError), match=words):
         call()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_erc_of_exactly_1_is_never_certified(seed):
+    a, v = problem(9, 2, 1, seed)[0].T
+    report = theory.guarantees(np.stack([a, a + 1e-4 * v, a], 1), 2, support=[0, 1])
+    assert report.conditions[2].verdict == "cannot be certified"

@@ -11,8 +11,6 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from jaxsparse.core import checks
 from jaxsparse.montecarlo import problems
 from jaxsparse.montecarlo.entrants import Entrant, entrant
@@ -88,8 +86,13 @@ def plan(config: Mapping[str, Any]) -> Plan:
     entrants, axes = _entrants(settings["solvers"]), _axes(settings)
     cells = list(dict.fromkeys(_cells(axes)))
     for solver in entrants:
-        largest = max((Task(solver, cell) for cell in cells), key=lambda task: task.k)
-        solver.check(largest.cell.m, largest.cell.n, largest.k)
+        own = [Task(solver, cell) for cell in cells]
+        largest_k, smallest_shape = (
+            max(own, key=lambda t: t.k),
+            min(own, key=lambda t: min(t.cell.m, t.cell.n)),
+        )
+        for task in {largest_k, smallest_shape}:
+            solver.check(task.cell.m, task.cell.n, task.k)
     if adaptive and (count := min(map(len, lines(cells)))) < ADAPTIVE_SHARE:
         raise ValueError(
             f"adaptive = true chooses among values of k, so it needs at least {ADAPTIVE_SHARE}, "
@@ -230,7 +233,7 @@ def _matrix(value: Any) -> Source:
     source = problems.matrix_source(value)
     if source.fixed is None:
         return source
-    return replace(source, digest=problems.digest(np.asarray(source.fixed).tobytes()))
+    return replace(source, digest=problems.digest(source.fixed))
 
 
 def _positive(key: str, value: Any) -> float:

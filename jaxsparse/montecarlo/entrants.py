@@ -4,7 +4,7 @@ import enum
 import inspect
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsparse import solvers
 from jaxsparse.core import checks
-from jaxsparse.montecarlo.problems import function_source
+from jaxsparse.montecarlo.problems import digest, function_source
 
 _MIN_CAPACITY = 16
 
@@ -30,28 +30,40 @@ class Entrant:
 
     function: Callable[..., Any]
     options: tuple[tuple[str, Any], ...]
+    given: frozenset[str]  # the options' names, also of those bound into `function`
     built_in: bool
     label: str = field(compare=False)
     identity: str = field(compare=False)
 
+    @cached_property
+    def _parameters(self) -> dict[str, inspect.Parameter]:
+        try:
+            return dict(inspect.signature(self.function).parameters)
+        except (TypeError, ValueError):
+            return {"args": inspect.Parameter("args", inspect.Parameter.VAR_POSITIONAL)}
+
     def styles(self) -> list[Style]:
         """How to try passing k, the way that compiles least often first."""
-        try:
-            parameters = list(inspect.signature(self.function).parameters.values())
-        except (TypeError, ValueError):
-            return [Style.TRACED, Style.STATIC]
-        given = dict(self.options)
-        if not _takes_k(parameters, given):
+        parameters = list(self._parameters.values())
+        if not _takes_k(parameters, self.given):
             return [Style.ABSENT]
         open_ended = any(p.name == "max_k" or p.kind == p.VAR_KEYWORD for p in parameters)
-        first = [Style.TRACED_WITH_CAPACITY] if open_ended and "max_k" not in given else []
+        first = [Style.TRACED_WITH_CAPACITY] if open_ended and "max_k" not in self.given else []
         return [*first, Style.TRACED, Style.STATIC]
 
     def __call__(self, style: Style, A: Any, y: Any, k: Any, capacity: int) -> Any:
         options = dict(self.options)
-        if style == Style.TRACED_WITH_CAPACITY:
+        if style == Style.ABSENT:
+            return self.function(A, y, **options)
+        named = "max_k" in self._parameters and "max_k" not in self.given
+        if style == Style.TRACED_WITH_CAPACITY or (style == Style.STATIC and named):
             options["max_k"] = capacity
-        return self.function(A, y, *(() if style == Style.ABSENT else (k,)), **options)
+        if (
+            "k" in self._parameters
+            and self._parameters["k"].kind != inspect.Parameter.POSITIONAL_ONLY
+        ):
+            return self.function(A, y, k=k, **options)
+        return self.function(A, y, k, **options)
 
     def check(self, m: int, n: int, k: int) -> None:
         """Raise now what a built-in solver would raise about its options."""
@@ -72,12 +84,16 @@ def entrant(solver: Any, options: Mapping[str, Any], label: str | None = None) -
             checks.choice(f"an option of {source.name}", option, solvers.option_names(source.name))
     described = ", ".join(f"{name}={_shown(value)}" for name, value in options.items())
     call = f"{source.name}({described})" if options else source.name
-    identity = call if built_in else f"{call} #{source.digest}"
+    plain = built_in and all(np.isscalar(value) or value is None for value in options.values())
+    identity = (
+        call if plain else f"{call} #{digest([source.name if built_in else solver, dict(options)])}"
+    )
+    given = frozenset(options)
     if label is not None:
         identity = f"{label}: {identity}"
     if not all(_hashable(part) for part in (solver, *options.values())):
         solver, options = partial(solver, **options), {}
-    return Entrant(solver, tuple(options.items()), built_in, label or call, identity)
+    return Entrant(solver, tuple(options.items()), given, built_in, label or call, identity)
 
 
 def capacity_for(k: int, limit: int) -> int:
@@ -92,18 +108,22 @@ def capacity_for(k: int, limit: int) -> int:
     return min(capacity, limit)
 
 
-def _takes_k(parameters: list[inspect.Parameter], given: Mapping[str, Any]) -> bool:
+def _takes_k(parameters: list[inspect.Parameter], given: frozenset[str]) -> bool:
+    if any(parameter.name == "k" for parameter in parameters):
+        return "k" not in given
     for position, parameter in enumerate(parameters[:3]):
         if parameter.kind == parameter.VAR_POSITIONAL:
             return "k" not in given
         positional = parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
         if position == 2 and positional and parameter.name not in (*given, "lam"):
-            return parameter.name == "k" or parameter.default is parameter.empty
+            return parameter.default is parameter.empty
     return False
 
 
 def _shown(value: Any) -> str:
-    return str(value) if np.ndim(value) == 0 else f"<array {np.shape(value)}>"
+    if callable(value):
+        return function_source(value).name
+    return f"<array {value.shape}>" if getattr(value, "ndim", 0) else str(value)
 
 
 def _hashable(value: Hashable) -> bool:

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -89,7 +90,9 @@ def problem(
         k = checks.static_integer("k", k, 0, min(m, n), "min(m, n)")
     p = checks.real_number("p", p, zero_allowed=False)
     noise = checks.choice("noise", noise, NOISES)
-    A = matrices.fixed if matrices.fixed is not None else draw_matrix(matrices, key, m, n)
+    A = matrices.fixed
+    if A is None:
+        A = (draw_matrix if matrices.function else _draw_built_in_matrix)(matrices, key, m, n)
     draw = draw_signal if signals.function else _draw_built_in_signal
     return Problem(A, *draw(signals, noise, key, A, k, p, noise_ratio(snr_db)))
 
@@ -105,7 +108,7 @@ def matrix_source(matrix: Matrix) -> Source:
             f"matrix must be one of {', '.join(MATRICES)}, a function or an m×n array, "
             f"but has shape {array.shape}"
         )
-    array = checks.finite_array("matrix", array, checks.working_dtype(array))
+    array = checks.finite_array("matrix", array, checks.working_dtype(array, jnp.zeros(())))
     return Source("fixed", fixed=array)
 
 
@@ -117,17 +120,27 @@ def signal_source(signal: Signal) -> Source:
 
 def function_source(function: Callable[..., Any]) -> Source:
     inner = function.func if isinstance(function, partial) else function
-    try:
-        text = inspect.getsource(inner)
-    except (OSError, TypeError):
-        text = ""
-    if isinstance(function, partial):
-        text += repr((function.args, function.keywords))
-    return Source(getattr(inner, "__name__", type(inner).__name__), function, digest(text.encode()))
+    return Source(getattr(inner, "__name__", type(inner).__name__), function, digest(function))
 
 
-def digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:12]
+def digest(value: Any) -> str:
+    """A mark of a function's text or a value's content, the same in every process."""
+    if isinstance(value, partial):
+        text = digest((value.func, value.args, value.keywords))
+    elif isinstance(value, dict | list | tuple):
+        text = repr([digest(v) for v in (value.items() if isinstance(value, dict) else value)])
+    elif isinstance(value, jax.Array | np.ndarray):
+        text = (
+            f"{value.dtype}{value.shape}{hashlib.sha256(np.asarray(value).tobytes()).hexdigest()}"
+        )
+    elif callable(value):
+        try:
+            text = inspect.getsource(value)
+        except (OSError, TypeError):
+            text = getattr(value, "__name__", type(value).__name__)
+    else:
+        text = re.sub(r" at 0x\w+", "", repr(value))
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
 def checked_shape(m: Any, n: Any, matrices: Source) -> tuple[int, int]:
@@ -151,11 +164,13 @@ def noise_ratio(snr_db: Any) -> Any:
     return 10.0 ** (-snr_db / 20)
 
 
-@partial(jax.jit, static_argnums=(0, 2, 3))
 def draw_matrix(source: Source, key: PRNGKeyArray, m: int, n: int) -> Inexact[Array, "m n"]:
     draw = source.function or MATRICES[source.name]
     A = _user_array("matrix", draw(_part(key, 0, m, n), m, n), (m, n))
     return A if source.function else A / jnp.sqrt(squared(A).sum(axis=0, keepdims=True))
+
+
+_draw_built_in_matrix = jax.jit(draw_matrix, static_argnums=(0, 2, 3))
 
 
 def draw_signal(

@@ -30,12 +30,19 @@ def write(folder: Path, rows: Sequence[Row]) -> None:
     if _longest(rows, "k") > 1:
         shapes = ("n", "k") if _longest(rows, "n") > 1 else ("m", "n", "k")
         panels = dict(_panels(rows, shapes))
-        if all(len({row.delta for row in panel}) > 1 for panel in panels.values()):
+        if all(map(_spans_delta, panels.values())):
             _draw(folder, "phase", panels, lambda rows, ax: plot.phase_diagram(rows, ax=ax))
 
 
 def _longest(rows: Sequence[Row], along: str) -> int:
     return max(map(len, curves(rows, along)))
+
+
+def _spans_delta(rows: Sequence[Row]) -> bool:
+    """Whether each curve has a δ of its own, by more than the rounding of n."""
+    deltas = [curve[0].delta for curve in curves(rows)]
+    rounding = 1 / min(row.n for row in rows)
+    return len(set(deltas)) == len(deltas) and max(deltas) > (1 + rounding) * min(deltas)
 
 
 def _crossing(curve: list[Row], along: str) -> dict[str, Any]:

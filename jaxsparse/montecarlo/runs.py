@@ -89,8 +89,12 @@ def sweep(
     with jax.enable_x64(configs.uses_x64(settings)), jax.threefry_partitionable(True):
         plan = configs.plan(settings)
         store.claim(folder, plan.identity, [_settings(task, plan.seed) for task in plan.tasks])
-        with store.opened(folder) as stored:
-            rows = _fill(plan, stored, folder, chunk_size, progress)
+        try:
+            with store.opened(folder) as stored:
+                rows = _fill(plan, stored, folder, chunk_size, progress)
+        except Exception:
+            store.release_if_empty(folder)  # so that a mended solver may use it
+            raise
     report.write(folder, rows)
     return rows
 

@@ -81,6 +81,14 @@ def claim(folder: Path, config: dict[str, Any], rows: list[dict[str, Any]]) -> N
         draft.write_text(json.dumps(manifest), encoding="utf-8")
 
 
+def release_if_empty(folder: Path) -> None:
+    with opened(folder) as store:
+        if store.rows():
+            return
+    for name in (_DATABASE, _MANIFEST):
+        (folder / name).unlink()
+
+
 @contextmanager
 def opened(folder: Path) -> Iterator[Store]:
     settings = _manifest(folder)["rows"]

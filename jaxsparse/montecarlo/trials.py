@@ -192,9 +192,18 @@ def _spec(array: Any) -> Spec:
 
 
 def _cached(build: Callable[..., Any]) -> Callable[..., Any]:
-    """Keep recent programs. Keeping all would exhaust a process's memory maps in a long study."""
+    """Keep recent programs. Keeping all would exhaust a process's memory maps in a long study.
+
+    A user's function is traced afresh in each run, since what it closes over may have changed.
+    """
     recent = lru_cache(maxsize=32)(lambda x64, *arguments: build(*arguments))
-    return lambda *arguments: recent(jnp.zeros(()).dtype, *arguments)
+
+    def program(origin: Entrant | Source, *arguments: Any) -> Any:
+        if origin.built_in if isinstance(origin, Entrant) else origin.function is None:
+            return recent(jnp.zeros(()).dtype, origin, *arguments)
+        return build(origin, *arguments)
+
+    return program
 
 
 def _trial_keys(key: PRNGKeyArray, numbers: Array) -> PRNGKeyArray:
@@ -250,7 +259,7 @@ def _solver_program(
 def _solve_on_host(entrant: Entrant, A: Array, x: Array, y: Array, k: np.int32) -> _Scores:
     def trial(i: int) -> _Scores:
         matrix = A[i] if A.ndim == 3 else A
-        answer = entrant(entrant.styles()[-1], np.array(matrix), np.array(y[i]), int(k), 0)
+        answer = entrant(entrant.styles()[-1], np.array(matrix), np.array(y[i]), int(k), int(k))
         return _score(matrix, x[i], y[i], answer)
 
     return jax.tree.map(lambda *scores: np.stack(scores), *map(trial, range(len(y))))

@@ -59,7 +59,7 @@ def erc(A: Data, indices: Data) -> Any:
     """
     matrix = checks.matrix(A)
     support = checked_support(indices, matrix.shape[1])
-    return _number(recovery_coefficient(matrix, support)) if support.size else 0.0
+    return _number(_recovery_coefficient(matrix, support)) if support.size else 0.0
 
 
 def checked_support(indices: Data, n: int) -> Any:
@@ -99,7 +99,7 @@ def babel_profile(matrix: Inexact[Array, "m n"], k: int) -> Float[Array, " k"]:
 
 
 @jax.jit
-def recovery_coefficient(matrix: Inexact[Array, "m n"], support: Int[Array, " k"]) -> Array:
+def _recovery_coefficient(matrix: Inexact[Array, "m n"], support: Int[Array, " k"]) -> Array:
     A = scaled(matrix, normalize=True).operator
     left, values, right = Spectrum.of(A.atoms(support).T)
     inverse = matmul(right.conj().T / jnp.where(values > 0, values, 1)[None, :], left.conj().T)

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsparse.core.call import Data
 from jaxsparse.theory import supports
-from jaxsparse.theory.coherence import checked_support, recovery_coefficient
+from jaxsparse.theory.coherence import checked_support
 from jaxsparse.theory.isometry import MAX_SUPPORTS, Bounds, Survey
 
 Verdict = Literal["holds", "fails", "cannot be certified"]
@@ -18,6 +18,7 @@ Verdict = Literal["holds", "fails", "cannot be certified"]
 _CHI = "Chi's lecture (2018)"
 _OMPR = "Jain, Tewari and Dhillon (2011)"
 _SIGNS_ONLY = "every non-zero of x is ±1"
+_SUSPECTS = 4  # supports whose ERC is tried; each is a pass over A
 _ERC_COST = 20  # of trying one support, in eigenvalue problems
 
 
@@ -179,16 +180,18 @@ def _ratio(beta: float, alpha: float) -> float:
 def _erc(survey: Survey, support: supports.Supports | None) -> Bounds:
     k = survey.k
     if support is not None:
-        return Bounds(*[float(recovery_coefficient(survey.matrix, support))] * 2)
+        return Bounds(*supports.erc_bounds(survey.columns, support[None]))
     alpha = survey.isometry(k).alpha
     if alpha.upper <= survey.rounding**2:
         return Bounds(math.inf, math.inf)
     if alpha.lower > 1e-12 and supports.enumerable(survey.n, k, survey.max_supports // _ERC_COST):
-        return Bounds(*[supports.largest_erc(survey.columns, k)] * 2)
+        batches = supports.every_support(survey.n, k, k * max(survey.m, survey.n))
+        return Bounds(
+            *map(max, zip(*(supports.erc_bounds(survey.columns, b) for b in batches), strict=True))
+        )
     # Dropping one atom from k + 1 nearly dependent ones leaves a support that nearly spans it.
     near_dependent = survey.worst_supports(min(k + 1, survey.n), 0)[0]
-    suspects = [*near_dependent[:, -k:], *near_dependent[:, :k]]
-    lower = max(float(recovery_coefficient(survey.matrix, suspect)) for suspect in suspects)
+    lower = supports.erc_bounds(survey.columns, near_dependent[:_SUSPECTS, :k])[0]
     lower = max(lower, survey.babel(1)) if k == 1 else lower
     slack = 1 - survey.babel(k - 1)
     return Bounds(lower, max(survey.babel(k) / slack, lower) if slack > 0 else math.inf)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 _MAX_WORK = 2e9  # supports times k³
 _BATCH_ENTRIES = 2**21
+_EPSILON = 16 * float(np.finfo(float).eps)
 _STARTS = 16
 _EXCHANGES = 12
 
@@ -91,13 +92,16 @@ def worst_supports(
     return supports, values
 
 
-def largest_erc(columns: Columns, k: int) -> float:
-    """The largest exact recovery coefficient of any k atoms, all of them independent."""
-    everything = columns.rows(np.arange(columns.n)).T
-    largest = 0.0
-    for supports in every_support(columns.n, k, k * max(columns.m, columns.n)):
-        inverses = np.linalg.pinv(columns.rows(supports).swapaxes(1, 2))
-        sums = np.abs(inverses @ everything).sum(axis=1)
-        np.put_along_axis(sums, supports, 0, axis=1)
-        largest = max(largest, float(sums.max()))
-    return largest
+def erc_bounds(columns: Columns, supports: Supports) -> tuple[float, float]:
+    """The largest exact recovery coefficient of these supports, less and plus its rounding."""
+    atoms = columns.rows(supports).swapaxes(1, 2)
+    spectra = np.linalg.svd(atoms, compute_uv=False)
+    if supports.shape[1] > columns.m or (spectra[:, -1] <= _EPSILON * spectra[:, 0]).any():
+        return math.inf, math.inf
+    inverses = np.linalg.pinv(atoms, rcond=0)
+    blocks = np.array_split(np.arange(columns.n), 1 + columns.m * columns.n // _BATCH_ENTRIES)
+    sums = np.hstack([np.abs(inverses @ columns.rows(block).T).sum(axis=1) for block in blocks])
+    np.put_along_axis(sums, supports, 0, axis=1)
+    values = sums.max(axis=1)
+    errors = values * _EPSILON * spectra[:, 0] / spectra[:, -1]
+    return float((values - errors).max()), float((values + errors).max())
