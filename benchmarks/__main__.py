@@ -10,7 +10,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from benchmarks.problems import Shape
-from benchmarks.racing import Contender, measure, race
+from benchmarks.racing import Contender, Result, best, measure, race
 
 MANY = Shape(256, 1024, 32, 1000)
 FEW = MANY._replace(signals=200)
@@ -78,6 +78,11 @@ def race_basis_pursuit() -> Iterator[str]:
 def race_lasso() -> Iterator[str]:
     if not find_spec("sklearn"):  # it also gives the optimum
         return
+
+    def ours(lam: float) -> Result:
+        run = partial(measure, "jaxsparse", FEW, solver="lasso", lam=lam)
+        return best(run(gap_tol=gap_tol) for gap_tol in (1e-2, 3e-3, 1e-3))
+
     for lam in (0.1, 0.01):
         run = partial(measure, shape=FEW, lam=lam)
         peers: dict[str, list[Contender]] = {
@@ -90,7 +95,7 @@ def race_lasso() -> Iterator[str]:
         if find_spec("spams"):
             peers["SPAMS"] = [partial(run, "spams_lasso", blas_threads=b) for b in (0, 1)]
         title = f"`lasso`, lam = {lam}, 256×1024, 32 non-zeros, 200 signals"
-        yield from race(title, partial(run, "jaxsparse", solver="lasso"), peers)
+        yield from race(title, partial(ours, lam), peers)
 
 
 def every_solver() -> Iterator[str]:

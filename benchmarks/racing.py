@@ -4,7 +4,7 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,10 +37,15 @@ def measure(
 Contender = Callable[[], Result]
 
 
+def best(results: Iterable[Result]) -> Result:
+    """The fastest of those that recover most."""
+    return min(results, key=lambda result: (-result.recovered, result.seconds))
+
+
 def race(
     title: str, our_run: Contender, their_runs: dict[str, list[Contender]], rounds: int = 1
 ) -> Iterator[str]:
-    """A row for each peer, at the fastest of the settings under which it recovers most.
+    """A row for each peer, at its best settings.
 
     Contenders take turns in each round, so that other load on the host falls on all of them.
     """
@@ -53,7 +58,7 @@ def race(
     if not peers:
         yield f"{start}| none installed | | | {ours.recovered} |"
     for name, settings in peers.items():
-        peer = min(settings, key=lambda result: (-result.recovered, result.seconds))
+        peer = best(settings)
         yield (
             f"{start}| {name} | {1e3 * peer.seconds:.0f} | {peer.seconds / ours.seconds:.2f}× "
             f"| {ours.recovered} / {peer.recovered} |"
