@@ -122,9 +122,12 @@ class UnrolledALISTA(UnrolledISTA):
     def denoise(self, z: Array, threshold: Array, number: Array) -> Array:
         sizes, most = jnp.abs(z), int(_MOST_TRUSTED * z.size)
         trusted = jnp.minimum((_TRUSTED_PER_LAYER * z.size * (number + 1)).astype(int), most)
-        runner_up = entry(lax.top_k(sizes, most + 1)[0], trusted)
+        top = lax.top_k(sizes, most + 1)[0]
+        top = jnp.concatenate([2 * top[:1], top])
+        # Cut between two sizes, not at one: XLA may compute z twice and round it differently.
+        cut = (entry(top, trusted) + entry(top, trusted + 1)) / 2
         soft = shrunk(z, threshold)
-        return soft + above(sizes, jnp.maximum(threshold, runner_up)) * (z - soft)
+        return soft + above(sizes, jnp.maximum(threshold, cut)) * (z - soft)
 
 
 class UnrolledVAMP(Method):
