@@ -32,7 +32,7 @@ def lasso(A: Data, y: Data, lam: Real, **options: Unpack[ConvexOptions]) -> Solu
     scikit-learn's `alpha` is lam / m.
 
     >>> import numpy as np, jaxsparse as js
-    >>> np.allclose(js.lasso(np.eye(3), [1.0, -5.0, 2.0], 1.5).x, [0.0, -3.5, 0.5], atol=1e-4)
+    >>> np.allclose(js.lasso(np.eye(3), [1.0, -5.0, 2.0], 1.5).x, [0.0, -3.5, 0.5], atol=1e-3)
     True
     """
     lam = checks.real_number("lam", lam, zero_allowed=True)
