@@ -187,7 +187,7 @@ def test_transition_agrees_with_logistic_regression_and_covers_the_truth():
     for _ in range(60):
         success = rng.random((len(ks), 50)) < 1 / (1 + np.exp((ks[:, None] - 33) / 4))
         value, low, high = mc.transition(map(row_of, success, ks))
-        fit = LogisticRegression(C=1e9).fit(ks.repeat(50)[:, None], success.ravel())
+        fit = LogisticRegression().fit(ks.repeat(50)[:, None], success.ravel())
         assert value == pytest.approx(-fit.intercept_[0] / fit.coef_[0, 0], abs=0.1)
         assert high - low < 4
         covered += low <= 33 <= high
