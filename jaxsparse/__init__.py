@@ -19,13 +19,16 @@ __all__ = [
     "learn",
     "montecarlo",
     "mp",
+    "ols",
     "omp",
     "ompr",
+    "operators",
     "ost",
     "partial_hard_threshold",
     "plot",
     "romp",
     "soft_threshold",
+    "somp",
     "subspace_pursuit",
     "theory",
     "tuned_iht",
@@ -36,14 +39,15 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from jaxsparse import learn, montecarlo, plot, theory
+    from jaxsparse import learn, montecarlo, operators, plot, theory
     from jaxsparse.core.solution import History, Solution, Status
     from jaxsparse.core.thresholding import hard_threshold, partial_hard_threshold, soft_threshold
     from jaxsparse.solvers.basis_pursuit import basis_pursuit
     from jaxsparse.solvers.iht import iht
     from jaxsparse.solvers.lasso import lasso
     from jaxsparse.solvers.mp import mp
-    from jaxsparse.solvers.omp import omp
+    from jaxsparse.solvers.ols import ols
+    from jaxsparse.solvers.omp import omp, somp
     from jaxsparse.solvers.ompr import htp, ompr
     from jaxsparse.solvers.ost import ost
     from jaxsparse.solvers.romp import romp
@@ -60,7 +64,8 @@ else:
         "solvers.iht": ("iht",),
         "solvers.lasso": ("lasso",),
         "solvers.mp": ("mp",),
-        "solvers.omp": ("omp",),
+        "solvers.ols": ("ols",),
+        "solvers.omp": ("omp", "somp"),
         "solvers.ompr": ("htp", "ompr"),
         "solvers.ost": ("ost",),
         "solvers.romp": ("romp",),
@@ -72,7 +77,7 @@ else:
     def __getattr__(name: str) -> Any:
         if name == "__version__":
             return import_module("importlib.metadata").version(__name__)
-        if name in ("learn", "montecarlo", "plot", "theory"):
+        if name in ("learn", "montecarlo", "operators", "plot", "theory"):
             return import_module(f"{__name__}.{name}")
         for module, names in _MODULES.items():
             if name in names:

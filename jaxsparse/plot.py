@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike, NDArray
 
-from jaxsparse.core import checks
+from jaxsparse import _checks as checks
 from jaxsparse.core.solution import Solution
 from jaxsparse.montecarlo import estimates
 from jaxsparse.montecarlo.rows import Row, curves, transition

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 REFINING = ["cosamp", "subspace_pursuit", "two_stage", "iht", "htp", "ompr"]
-SOLVERS = ["ost", "mp", "omp", "romp", *REFINING]
+SOLVERS = ["ost", "mp", "omp", "ols", "romp", *REFINING]
 every_solver = pytest.mark.parametrize("name", SOLVERS)
 refining_solvers = pytest.mark.parametrize("name", REFINING)
 

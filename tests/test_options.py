@@ -87,7 +87,7 @@ def test_result_has_the_common_dtype(a, b, result, x64):
     [
         ({"A": A[0]}, ValueError, r"A must be .* \(60,\)"),
         ({"A": [[1, 2], [3]]}, ValueError, "A is ragged"),
-        ({"A": scipy.sparse.csr_array(A)}, TypeError, "todense"),
+        ({"y": scipy.sparse.csr_array(A[:, :1].T)}, TypeError, "todense"),
         ({"A": np.where(A > 0.3, np.inf, A)}, ValueError, r"A\[\d+, \d+\] is inf"),
         ({"y": ["a"] * 30}, TypeError, "y must hold numbers"),
         ({"y": jax.numpy.full(30, np.nan)}, ValueError, r"y\[0\] is nan"),

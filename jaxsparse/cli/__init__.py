@@ -3,7 +3,6 @@
 import argparse
 import sys
 from collections.abc import Sequence
-from importlib.util import find_spec
 from pathlib import Path
 
 import jaxsparse
@@ -38,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             _demo(demo, arguments.output)
         else:
             _sweep(arguments)
-    except (ImportError, OSError, TypeError, ValueError) as error:
+    except (OSError, TypeError, ValueError) as error:
         print(f"jaxsparse {arguments.command}: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
@@ -51,10 +50,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _demo(parser: argparse.ArgumentParser, output: Path) -> None:
     if output.suffix.lower() != ".png" or output.is_dir() or not output.parent.is_dir():
         parser.error(f"--output must be a .png file in a folder that exists, but is {output}")
-    if not find_spec("pywt"):
-        raise ImportError(
-            "it needs PyWavelets: run `pip install '.[demo]'` in a clone of jaxsparse"
-        )
     from jaxsparse.cli.demo import run
 
     run(output)

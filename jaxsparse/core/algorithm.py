@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from jaxsparse._numerics import norm
+from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.problem import Problem, residual
 from jaxsparse.core.solution import Status
 from jaxsparse.core.supports import Sparse, thresholded
-from jaxsparse.operators.dense import Dense
 
 RUNNING = Status.MAX_STEPS
 """The verdict of an algorithm that would go on, and so the status if nothing else applies."""
@@ -35,7 +35,7 @@ class State(NamedTuple):
         return State.of(Sparse.in_place(x), r)._replace(work=work)
 
     @staticmethod
-    def at(A: Dense, problem: Problem, x: Sparse) -> "State":
+    def at(A: Dictionary, problem: Problem, x: Sparse) -> "State":
         return State.of(x, residual(A, problem, x))
 
     def stop_if(self, flag: ArrayLike, verdict: Status) -> "State":
@@ -70,6 +70,7 @@ class Algorithm(abc.ABC):
     """Whether it may keep its iterate for a step and go on, and so says itself when it stalls."""
 
     needs_spectrum: ClassVar[bool] = False
+    takes_complex: ClassVar[bool] = True
 
     @property
     def default_max_steps(self) -> int:
@@ -80,21 +81,30 @@ class Algorithm(abc.ABC):
         """A guess that decides whether a batch repays a Gram matrix; 0 if it uses none."""
         return 8
 
-    def init(self, A: Dense, problem: Problem) -> State:
+    def init(self, A: Dictionary, problem: Problem) -> State:
         """Start from the k largest terms of `x0`, or from zero."""
         if problem.x0 is not None:
             return State.at(A, problem, thresholded(problem.x0, problem.k, self.max_k))
         return State.of(Sparse.zero(self.max_k, A.shape[1], problem.y), problem.y)
 
     @abc.abstractmethod
-    def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+    def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         """The state after step t + 1. All problems of a batch share t."""
 
-    def readout(self, A: Dense, problem: Problem, state: State) -> State:
+    def residual(self, state: State) -> Inexact[Array, " m"]:
+        return state.work
+
+    def for_candidates(self) -> "Algorithm":
+        """The form to use if each step sees only a few atoms, which a search has chosen."""
+        return self
+
+    def readout(self, A: Dictionary, problem: Problem, state: State) -> State:
         """The state with its coefficients and true residual norm, if steps put those off."""
         return state
 
-    def solve(self, A: Dense, problem: Problem, loop: Callable[["Algorithm"], Outcome]) -> Outcome:
+    def solve(
+        self, A: Dictionary, problem: Problem, loop: Callable[["Algorithm"], Outcome]
+    ) -> Outcome:
         """Run the loop. Overridden by an algorithm that has a fast form and a safe one."""
         return loop(self)
 
@@ -109,8 +119,8 @@ class DenseAlgorithm(Algorithm):
     judges_progress = True
     typical_steps = 0
 
-    def start(self, A: Dense, problem: Problem) -> Inexact[Array, " n"]:
+    def start(self, A: Dictionary, problem: Problem) -> Inexact[Array, " n"]:
         return jnp.zeros(A.shape[1], problem.y.dtype) if problem.x0 is None else problem.x0
 
-    def readout(self, A: Dense, problem: Problem, state: State) -> State:
+    def readout(self, A: Dictionary, problem: Problem, state: State) -> State:
         return state._replace(x=state.x.packed(A.shape[1]))

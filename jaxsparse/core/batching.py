@@ -10,15 +10,19 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+from jax import lax
+from jaxtyping import Array
 
 from jaxsparse.core import stacks
 from jaxsparse.core.algorithm import Algorithm
+from jaxsparse.core.dictionary import Dense
 from jaxsparse.core.loop import Settings, solve
-from jaxsparse.core.problem import Request, Scaled, posed, scaled
+from jaxsparse.core.problem import CHANNELS, Request, Scaled, Source, posed, scaled
 from jaxsparse.core.solution import Solution
+from jaxsparse.operators.base import Operator
 
 _MEGABYTE = 2**20
 _MAX_GRAM_BYTES = 128 * _MEGABYTE
@@ -38,22 +42,25 @@ class Job:
     settings: Settings
     wide: bool  # whether to run a batch all at once, as accelerators like
 
-    def uses_gram(self, A: Array, signals: int) -> bool:
+    def uses_gram(self, A: Array | Operator, signals: int) -> bool:
+        if isinstance(A, Operator) or self.settings.joint:
+            return False
         n = A.shape[-1]
         repaid = signals > 1 and 2 * signals * self.algorithm.typical_steps >= n
         return repaid and n * n * A.dtype.itemsize <= _MAX_GRAM_BYTES
 
 
-def solve_batch(job: Job, A: Inexact[Array, "m n"], requests: Request) -> Solution:
+def solve_batch(job: Job, source: Source, requests: Request) -> Solution:
     """Solve requests, stacked along their first axis, that share one matrix."""
     signals = len(requests.y)
     threads = min(cores(), signals // _MIN_SIGNALS_PER_THREAD)
-    if threads < 2 or job.wide or not job.uses_gram(A, signals) or not _on_host(A, requests):
-        return _solve_in_one_program(job, A, requests)
+    shared = threads > 1 and not job.wide and job.uses_gram(source.A, signals)
+    if not shared or not _on_host(source, requests):
+        return _solve_in_one_program(job, source, requests)
     # Steps on a Gram matrix are too small for XLA to spread over cores, so give each its share.
-    matrix, shares = _prepare_shares(job, A, requests, threads)
+    matrix, shares = _prepare_shares(job, source, requests, threads)
     if not _on_host(matrix):  # constants under an outer jit
-        return _solve_in_one_program(job, A, requests)
+        return _solve_in_one_program(job, source, requests)
     # Compiled here, because settings such as x64 mode are local to a thread.
     run = _solve_share.lower(job, matrix, shares[0]).compile()
     with ThreadPoolExecutor(threads) as pool:
@@ -78,10 +85,10 @@ def _on_host(*trees: Any) -> bool:
 
 @partial(jax.jit, static_argnums=(0, 3))
 def _prepare_shares(
-    job: Job, A: Array, requests: Request, count: int
+    job: Job, source: Source, requests: Request, count: int
 ) -> tuple[Scaled, list[Request]]:
     shares = stacks.in_groups(requests, count)
-    return _prepare(job, A, len(requests.y)), [stacks.index(shares, i) for i in range(count)]
+    return _prepare(job, source, requests), [stacks.index(shares, i) for i in range(count)]
 
 
 @partial(jax.jit, static_argnums=1)
@@ -89,30 +96,38 @@ def _join(shares: list[Solution], signals: int) -> Solution:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:signals], *shares)
 
 
-def _prepare(job: Job, A: Array, signals: int) -> Scaled:
-    matrix = scaled(A, job.settings.normalize)
+def _prepare(job: Job, source: Source, requests: Request) -> Scaled:
+    matrix, signals = scaled(source, requests.y.dtype, job.settings.normalize), len(requests.y)
+    A = matrix.dictionary
     if job.algorithm.needs_spectrum:
-        return matrix._replace(operator=matrix.operator.with_spectrum())
-    if job.uses_gram(A, signals):
-        return matrix._replace(operator=matrix.operator.with_gram())
-    size = A.size * A.dtype.itemsize
-    if signals >= 8 and size <= _MAX_COPY_BYTES:
-        return matrix._replace(operator=matrix.operator.with_atom_major())
-    if signals == 1 and not job.wide and size > _CACHE_BYTES:
-        return matrix._replace(operator=matrix.operator.with_slabs())
-    return matrix
+        A = A.with_spectrum()
+    elif isinstance(A, Dense):
+        size = A.matrix.size * A.matrix.dtype.itemsize
+        if job.uses_gram(A.matrix, signals):
+            A = A.with_gram()
+        elif signals >= 8 and size <= _MAX_COPY_BYTES:
+            A = A.with_atom_major()
+        elif requests.y.size == A.shape[0] and not job.wide and size > _CACHE_BYTES:
+            A = A.with_slabs()
+    return matrix._replace(dictionary=A)
 
 
 def _solve_requests(job: Job, matrix: Scaled, requests: Request) -> Solution:
-    A, max_k = matrix.operator, job.algorithm.max_k
+    A, max_k = matrix.dictionary, job.algorithm.max_k
     m, n = A.shape
-    pose = partial(posed, matrix, max_k=max_k)
+    pose = partial(posed, matrix, max_k=max_k, joint=job.settings.joint)
     run = partial(solve, job.algorithm, job.settings, A)
-    signal_bytes = 4 * (n + max_k * (m if A.gram is None else n)) * A.matrix.dtype.itemsize
+
+    def solve_request(request: Request) -> Solution:
+        if not job.settings.joint:
+            return run(pose(request))
+        return jax.vmap(lambda y: run(pose(request._replace(y=y))), axis_name=CHANNELS)(request.y)
+
+    signal_bytes = 4 * (n + max_k * (m if A.gram is None else n)) * requests.y.dtype.itemsize
     if job.wide or A.gram is None:
         in_cache = min(_BLOCK, _BLOCK_BYTES // signal_bytes)
         width = _WIDE_BLOCK_BYTES // signal_bytes if job.wide else in_cache
-        return stacks.map_in_chunks(lambda r: run(pose(r)), requests, width)
+        return stacks.map_in_chunks(solve_request, requests, width)
 
     # Aᴴy is one product for a block. After it, one signal at a time stays in cache, and none
     # waits for a slower neighbour.
@@ -126,34 +141,40 @@ _solve_share = jax.jit(_solve_requests, static_argnums=0)
 
 
 @partial(jax.jit, static_argnums=0)
-def _solve_in_one_program(job: Job, A: Array, requests: Request) -> Solution:
-    def solve_matrix(problems: tuple[Array, Request]) -> Solution:
-        A, requests = problems
-        return _solve_requests(job, _prepare(job, A, len(requests.y)), requests)
+def _solve_in_one_program(job: Job, source: Source, requests: Request) -> Solution:
+    m, n = source.A.shape
+
+    def solve_matrix(problems: tuple[Source, Request]) -> Solution:
+        source, requests = problems
+        return _solve_requests(job, _prepare(job, source, requests), requests)
 
     @jax.custom_batching.custom_vmap
-    def solve_grid(matrices: Array, requests: Request) -> Solution:
-        _, m, n = matrices.shape
+    def solve_grid(sources: Source, requests: Request) -> Solution:
         signals = max(requests.y.shape[1], 1)
-        matrix_bytes = (m + signals * job.algorithm.max_k) * n * matrices.dtype.itemsize
+        matrix_bytes = (m + signals * job.algorithm.max_k) * n * requests.y.dtype.itemsize
         width = (_WIDE_BLOCK_BYTES if job.wide else _CACHE_BYTES) // matrix_bytes
-        return stacks.map_in_chunks(solve_matrix, (matrices, requests), width)
+        return stacks.map_in_chunks(solve_matrix, (sources, requests), width)
 
     @solve_grid.def_vmap
-    def enlarge_grid(size: int, batched: Any, matrices: Array, requests: Request) -> Any:
-        own_matrices, own_requests = batched
+    def enlarge_grid(size: int, batched: Any, sources: Source, requests: Request) -> Any:
+        own_sources, own_requests = batched
         requests = jax.tree.map(
             lambda own, a: a if own else jnp.broadcast_to(a, (size, *a.shape)),
             own_requests,
             requests,
         )
-        _, count, signals, _ = requests.y.shape
-        if own_matrices:
-            merged = solve_grid(*stacks.merge_axes((matrices, requests), 0))
-            solution = stacks.split_axis(merged, 0, (size, count))
-        else:
-            merged = solve_grid(matrices, stacks.merge_axes(stacks.swap_first_axes(requests), 1))
+        count, signals = requests.y.shape[1:3]
+        if not any(jax.tree.leaves(own_sources)):
+            merged = solve_grid(sources, stacks.merge_axes(stacks.swap_first_axes(requests), 1))
             solution = stacks.swap_first_axes(stacks.split_axis(merged, 1, (size, signals)))
+        elif all(jax.tree.leaves(own_sources)):
+            merged = solve_grid(*stacks.merge_axes((sources, requests), 0))
+            solution = stacks.split_axis(merged, 0, (size, count))
+        else:  # an array that they share is not copied for each
+            own, shared = eqx.partition(sources, own_sources)
+            solution = lax.map(
+                lambda p: solve_grid(eqx.combine(p[0], shared), p[1]), (own, requests)
+            )
         return solution, jax.tree.map(lambda _: True, solution)
 
-    return stacks.index(solve_grid(*jax.tree.map(lambda a: a[None], (A, requests))), 0)
+    return stacks.index(solve_grid(*stacks.index((source, requests), None)), 0)

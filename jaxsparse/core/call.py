@@ -8,17 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from numpy.typing import ArrayLike
 
-from jaxsparse.core import checks, stacks
+from jaxsparse import _checks as checks
+from jaxsparse._checks import Data
+from jaxsparse.core import stacks
 from jaxsparse.core.algorithm import Algorithm
 from jaxsparse.core.batching import Job, runs_wide, solve_batch
-from jaxsparse.core.derivatives import constant_step, differentiable
+from jaxsparse.core.derivative_rules import constant_step
+from jaxsparse.core.derivatives import differentiable
 from jaxsparse.core.loop import Settings
-from jaxsparse.core.problem import Request
+from jaxsparse.core.problem import Request, Source
 from jaxsparse.core.solution import Solution
+from jaxsparse.operators.base import Operator
+from jaxsparse.operators.foreign import structured
 
-Data = Array | ArrayLike
+Linear = Data | Operator
 Count = int | np.integer | Array
 Real = float | np.floating | Array
 
@@ -29,6 +33,7 @@ _MAX_DEFAULT_BYTES = 2**30
 class _LoopOptions(TypedDict, total=False):
     max_steps: int | None
     x0: Data | None
+    keep: Data | None
     history: bool
 
 
@@ -54,36 +59,51 @@ class Options(OptionsWithoutK, total=False):
 
 
 class _Input(NamedTuple):
-    A: Array | np.ndarray
+    A: Array | np.ndarray | Operator
     y: Array | np.ndarray
     dtype: np.dtype
+    keep: Array | None
+
+    @property
+    def kept(self) -> int:
+        return 0 if self.keep is None else len(self.keep)
 
 
 def call(
     name: str,
     build: Callable[[int], Algorithm],
-    A: Data,
+    A: Linear,
     y: Data,
     k: Count | None,
     options: Options,
     *,
     step: Real | None = None,
+    joint: bool = False,
 ) -> Solution:
     """Check a call to the solver `name`, whose algorithm `build` makes for a capacity; run it."""
     given = _input(name, A, y, options, Options)
     sparsity, capacity = _sparsity(k, options.get("max_k"), min(given.A.shape))
-    algorithm = build(max(capacity, 1))
+    if (capacity if checks.is_traced(sparsity) else sparsity) < given.kept:
+        raise ValueError(
+            f"k counts the {given.kept} atoms of keep, so neither it nor max_k can be below that, "
+            f"but k = {k!r}"
+        )
+    algorithm = build(max(capacity - given.kept, 1))
     if k is None and algorithm.needs_k:
-        raise TypeError(f"{name} needs k, but k = None; omp and mp can stop by atol or rtol alone")
-    settings = _settings(algorithm, options)
+        raise TypeError(
+            f"{name} needs k, but k = None; omp, ols and mp can stop by atol or rtol alone"
+        )
+    if joint and given.y.size == 0:
+        raise ValueError(f"{name} needs at least one channel, but y has shape {given.y.shape}")
+    settings = _settings(algorithm, options, joint and given.y.ndim == 2)
     if k is None and options.get("max_k") is None:
         _check_default_capacity(capacity, given.y.shape, given.dtype, settings)
     numbers = {**_residual_tolerances(options, given.dtype), "step": step}
-    return _run(name, algorithm, settings, given, sparsity, options.get("x0"), numbers)
+    return _run(name, algorithm, settings, given, sparsity - given.kept, options.get("x0"), numbers)
 
 
 def call_without_k(
-    name: str, build: Callable[[int, int], Algorithm], A: Data, y: Data, options: OptionsWithoutK
+    name: str, build: Callable[[int, int], Algorithm], A: Linear, y: Data, options: OptionsWithoutK
 ) -> Solution:
     """The same for a solver whose algorithm `build` makes from m and n."""
     given = _input(name, A, y, options, OptionsWithoutK)
@@ -96,7 +116,7 @@ def call_without_k(
 def call_convex(
     name: str,
     algorithm: Algorithm,
-    A: Data,
+    A: Linear,
     y: Data,
     options: ConvexOptions,
     default_gap_tol: Callable[[float], float],
@@ -108,13 +128,15 @@ def call_convex(
     The algorithm sees unit columns, and solves the problem as given by weighting its penalty.
     """
     given = _input(name, A, y, options, ConvexOptions)
-    settings = _settings(algorithm, {**options, "iterate": "last"})
+    # Rescaled columns would lose an operator's orthogonal rows.
+    normalize = not (algorithm.needs_spectrum and isinstance(given.A, Operator))
+    settings = _settings(algorithm, {**options, "iterate": "last", "normalize": normalize})
     default = default_gap_tol(float(np.finfo(given.dtype).eps))
     numbers = {"gap_tol": _tolerance(options, "gap_tol", default), "lam": lam}
     return _run(name, algorithm, settings, given, 0, options.get("x0"), numbers)
 
 
-def _input(name: str, A: Data, y: Data, options: Mapping[str, Any], allowed: type) -> _Input:
+def _input(name: str, A: Linear, y: Data, options: Mapping[str, Any], allowed: type) -> _Input:
     known = list(allowed.__annotations__)
     for key in options:
         if key not in known:
@@ -122,9 +144,17 @@ def _input(name: str, A: Data, y: Data, options: Mapping[str, Any], allowed: typ
                 f"{name} has no option {key!r}; {checks.suggestion(key, known)}"
                 f"its shared options are {', '.join(known)}"
             )
-    matrix, signals = checks.as_array("A", A), checks.as_array("y", y)
+    matrix, signals = structured(A) or checks.as_array("A", A), checks.as_array("y", y)
     checks.check_shapes(matrix.shape, signals.shape)
-    return _Input(matrix, signals, checks.working_dtype(matrix, signals))
+    keep = options.get("keep")
+    if keep is not None:
+        keep = checks.indices("keep", keep, matrix.shape[1])
+        if len(keep) > matrix.shape[0]:
+            raise ValueError(
+                f"keep has {len(keep)} atoms, but may have m = {matrix.shape[0]} at most"
+            )
+    dtype = checks.working_dtype(matrix, signals)
+    return _Input(matrix, signals, dtype, None if keep is None or len(keep) == 0 else keep)
 
 
 def _tolerance(options: Mapping[str, Any], key: str, default: float) -> Any:
@@ -146,9 +176,10 @@ def _run(
     x0: Data | None,
     numbers: Mapping[str, Any],
 ) -> Solution:
-    A, y, dtype = given
+    A, y, dtype, keep = given
+    _check_suited(name, algorithm, settings, given)
     real = np.finfo(dtype).dtype
-    matrix = checks.finite_array("A", A, dtype)
+    source = Source(A if isinstance(A, Operator) else checks.finite_array("A", A, dtype), keep)
     request = Request(
         y=checks.finite_array("y", y, dtype),
         k=_scalar(k, np.dtype(np.int32)),
@@ -156,22 +187,43 @@ def _run(
         **{key: _scalar(value, real) for key, value in numbers.items() if value is not None},
     )
     job = Job(algorithm, settings, wide=runs_wide())
-    solve = _solve_one if y.ndim == 1 else _solve_many
-    if not any(map(checks.is_traced, jax.tree.leaves((matrix, request)))):
-        return solve(job, matrix, request)
+    solve = _solve_one if y.ndim == 1 or settings.joint else _solve_many
+    if not any(map(checks.is_traced, jax.tree.leaves((source, request)))):
+        return solve(job, source, request)
     if checks.is_traced(request.step):
         request = request._replace(step=constant_step(request.step))
-    solution = solve(job, *jax.lax.stop_gradient((matrix, request)))
-    return differentiable(solution, matrix, request.y, request.lam, settings.normalize)
+    solution = solve(job, *jax.lax.stop_gradient((source, request)))
+    return differentiable(
+        solution, source.A, request.y, request.lam, settings.normalize, given.kept
+    )
 
 
-def _solve_many(job: Job, A: Array, request: Request) -> Solution:
-    return solve_batch(job, A, _for_each_signal(request)._replace(y=request.y))
+def _check_suited(name: str, algorithm: Algorithm, settings: Settings, given: _Input) -> None:
+    if given.dtype.kind == "c" and not algorithm.takes_complex:
+        raise TypeError(
+            f"{name} needs real A and y, but their dtype is {given.dtype}; for a real x, stack "
+            "the real parts of both on their imaginary parts"
+        )
+    if algorithm.needs_spectrum and isinstance(given.A, Operator):
+        if given.A._row_norm is None:
+            raise TypeError(
+                f"{name} needs the SVD of A, so it takes an operator only if its rows are known to "
+                "be orthogonal and of one length; pass A.as_matrix(), or use lasso or iht"
+            )
+        if settings.normalize:
+            raise ValueError(
+                f"{name} needs the operator's rows to stay orthogonal, so it cannot normalise the "
+                "columns; pass normalize=False"
+            )
+
+
+def _solve_many(job: Job, source: Source, request: Request) -> Solution:
+    return solve_batch(job, source, _for_each_signal(request)._replace(y=request.y))
 
 
 @partial(jax.jit, static_argnums=0)
-def _solve_one(job: Job, A: Array, request: Request) -> Solution:
-    return stacks.index(solve_batch(job, A, stacks.index(request, None)), 0)
+def _solve_one(job: Job, source: Source, request: Request) -> Solution:
+    return stacks.index(solve_batch(job, source, stacks.index(request, None)), 0)
 
 
 @jax.jit
@@ -204,7 +256,7 @@ def _sparsity(k: Any, max_k: Any, limit: int) -> tuple[Count, int]:
     return k, max_k or k
 
 
-def _settings(algorithm: Algorithm, options: Mapping[str, Any]) -> Settings:
+def _settings(algorithm: Algorithm, options: Mapping[str, Any], joint: bool = False) -> Settings:
     max_steps, iterate = options.get("max_steps"), options.get("iterate", "best")
     if max_steps is None:
         max_steps = algorithm.default_max_steps
@@ -215,6 +267,7 @@ def _settings(algorithm: Algorithm, options: Mapping[str, Any]) -> Settings:
         normalize=checks.flag("normalize", options.get("normalize", True)),
         keep_best=iterate == "best",
         history=checks.flag("history", options.get("history", False)),
+        joint=joint,
     )
 
 

@@ -1,35 +1,40 @@
 """Derivatives of a solution in A, y and lam, from its optimality condition on a fixed support.
 
-The loop is never differentiated, so the cost does not depend on the number of steps. Each rule
-is written in differentiable terms, which gives higher derivatives too.
+The loop is never differentiated, so the cost does not depend on the number of steps.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Float, Inexact
+from jax.scipy.sparse.linalg import cg
+from jaxtyping import Array
 
-from jaxsparse._numerics import matmul, power_of_two_near, safe_norm
-from jaxsparse.core.least_squares import pseudo_inverse
+from jaxsparse._numerics import epsilon, matmul, power_of_two_near, safe_norm
+from jaxsparse.core.derivative_rules import lasso_solution, least_squares, with_derivative_of
+from jaxsparse.core.dictionary import gathers
+from jaxsparse.core.least_squares import MOST_ITERATIONS
 from jaxsparse.core.solution import History, Solution
+from jaxsparse.operators.base import Operator
 
 Slots = TypeVar("Slots", Solution, History)
 
 
-@partial(jax.jit, static_argnames="normalize")
+@partial(jax.jit, static_argnames=("normalize", "kept"))
 def differentiable(
-    solution: Solution, A: Array, y: Array, lam: Array | None, normalize: bool
+    solution: Solution, A: Array | Operator, y: Array, lam: Array | None, normalize: bool, kept: int
 ) -> Solution:
-    """The same solution, with derivatives."""
-    attach = partial(_attached, A.T, lam, normalize)
+    """The same solution, with derivatives. Its first `kept` slots bear no penalty."""
+    slots = solution.mask.shape[-1]
+    penalties = None if lam is None else jnp.where(jnp.arange(slots) < kept, 0, lam)
+    if isinstance(A, Operator) and not gathers(A, min(slots, _room(y))):
+        attach = partial(_attached_by_products, A, penalties)
+    else:
+        attach = partial(_attached, A if isinstance(A, Operator) else A.T, penalties, normalize)
 
     def one(solution: Solution, y: Array) -> Solution:
         history = solution.history and jax.vmap(attach, (0, None))(solution.history, y)
@@ -38,51 +43,26 @@ def differentiable(
     return one(solution, y) if y.ndim == 1 else jax.vmap(one)(solution, y)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def with_derivative_of(function: Callable[..., Array], value: Array, *arguments: Any) -> Array:
-    """`value`, differentiated as if it were `function(*arguments)`, which is not run otherwise."""
-    return value
+def _room(y: Array) -> int:
+    """No more atoms are independent than y has real dimensions."""
+    return y.shape[-1] * (1 + jnp.iscomplexobj(y))
 
 
-@partial(with_derivative_of.defjvp, symbolic_zeros=True)
-def _borrowed(function: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
-    moving = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[1:])
-    varied, fixed = eqx.partition(primals[1:], moving)
-    _, tangent = jax.jvp(
-        lambda varied: function(*eqx.combine(varied, fixed)),
-        (varied,),
-        (eqx.filter(tangents[1:], moving),),
-    )
-    return with_derivative_of(function, *primals), tangent
-
-
-@jax.custom_jvp
-def constant_step(step: Array) -> Array:
-    """`step`, with a warning if it is being differentiated."""
-    return step
-
-
-@constant_step.defjvp
-def _warn_of_step(primals: tuple[Array], tangents: Any) -> tuple[Array, Array]:
-    warnings.warn(
-        "a solver's derivative in `step` is zero, because it holds the support fixed; learn steps "
-        "with js.learn.Unrolled, or pass jax.lax.stop_gradient(step)",
-        stacklevel=2,
-    )
-    return primals[0], jnp.zeros_like(primals[0])
-
-
-def _attached(columns: Array, lam: Array | None, normalize: bool, slots: Slots, y: Array) -> Slots:
-    # A solver with n slots has no more independent atoms than y has real dimensions.
-    room = len(y) * (1 + jnp.iscomplexobj(y))
-    among: Any = slice(None)
-    if slots.mask.size == len(columns) > room:
+def _attached(
+    source: Array | Operator, lam: Array | None, normalize: bool, slots: Slots, y: Array
+) -> Slots:
+    """From the atoms themselves. `source` is an operator, or has them as its rows."""
+    fixed, among = lax.stop_gradient(source), slice(None)
+    n = source.shape[1] if isinstance(source, Operator) else len(source)
+    if slots.mask.size == n > _room(y):
         sizes = (
-            jnp.abs(slots.values) * jnp.abs(lax.stop_gradient(columns)).max(axis=1)[slots.indices]
+            fixed.column_norms(y.dtype) if isinstance(fixed, Operator) else abs(fixed).max(axis=1)
         )
-        among = lax.top_k(jnp.where(slots.mask, sizes, -1), room)[1]
-    used = slots.mask[among]
-    atoms = jnp.where(used[:, None], columns[slots.indices[among]], 0)
+        terms = jnp.abs(slots.values) * sizes[slots.indices]
+        among = lax.top_k(jnp.where(slots.mask, terms, -1), _room(y))[1]  # type: ignore[assignment]
+    used, indices = slots.mask[among], slots.indices[among]
+    atoms = source._atoms(indices, y.dtype) if isinstance(source, Operator) else source[indices]
+    atoms = jnp.where(used[:, None], atoms, 0)
 
     peaks = jnp.abs(lax.stop_gradient(atoms)).max(axis=1)
     lengths = power_of_two_near(peaks if normalize else jnp.full_like(peaks, peaks.max()))
@@ -94,11 +74,11 @@ def _attached(columns: Array, lam: Array | None, normalize: bool, slots: Slots, 
     def coefficients(atoms: Array, y: Array, lengths: Array, lam: Any, start: Any) -> Array:
         if lam is None:
             return least_squares(atoms, y) / lengths
-        return _lasso_solution(atoms, y, lam / lengths, start) / lengths
+        return lasso_solution(atoms, y, lam / lengths, start) / lengths
 
     given = slots.values[among]
     start = None if lam is None else given / y_scale * lax.stop_gradient(lengths)
-    penalty = None if lam is None else lam / y_scale
+    penalty = None if lam is None else lam[among] / y_scale
     found = with_derivative_of(
         lambda scale, *rest: scale * coefficients(*rest),
         *(given, y_scale, unit_atoms, unit_y, lengths, penalty, start),
@@ -111,75 +91,51 @@ def _attached(columns: Array, lam: Array | None, normalize: bool, slots: Slots, 
     return replace(slots, values=slots.values.at[among].set(found), residual_norm=residual_norm)
 
 
-@jax.custom_jvp
-def least_squares(atoms: Inexact[Array, "slots m"], y: Inexact[Array, " m"]) -> Array:
-    """The fit of least norm, with the derivative of Golub and Pereyra (1973)."""
-    return matmul(inverse_of(atoms), y)
+def _attached_by_products(A: Operator, lam: Array | None, slots: Slots, y: Array) -> Slots:
+    """By conjugate gradients on the optimality condition. The atoms must be independent."""
+    y_scale = power_of_two_near(jnp.abs(lax.stop_gradient(y)).max())
+
+    def misfit(A: Operator, y: Array, values: Array, slots: Slots) -> Array:
+        return y - A.mv(jnp.zeros(A.shape[1], y.dtype).at[slots.indices].add(values))
+
+    def coefficients(A: Operator, y: Array, lam: Any, slots: Slots, scale: Array) -> Array:
+        norms = lax.stop_gradient(A).column_norms(y.dtype)[slots.indices]
+        used = slots.mask & (norms > 0)
+        lengths = jnp.where(used, norms, 1)
+
+        def imbalance(x: Array) -> Array:
+            r = misfit(A, y, jnp.where(used, x / lengths, 0), slots)
+            force = -A.rmv(r)[slots.indices]
+            if lam is not None:
+                force += lam * x / jnp.abs(jnp.where(x != 0, x, 1))
+            return jnp.where(used, force / lengths, x)
+
+        def root(imbalance: Any, x: Array) -> Array:
+            if lam is not None:
+                return x
+            force, linear = jax.linearize(imbalance, x)
+            return x - _solved(linear, force)
+
+        return (
+            scale
+            * lax.custom_root(imbalance, slots.values / scale * lengths, root, _solved)
+            / lengths
+        )
+
+    penalty = None if lam is None else lam / y_scale
+    found = with_derivative_of(coefficients, slots.values, A, y / y_scale, penalty, slots, y_scale)
+    found = jnp.where(slots.mask, found, slots.values)
+    residual_norm = with_derivative_of(
+        lambda A, y, x, slots, scale: scale * safe_norm(misfit(A, y, x / scale, slots)),
+        *(slots.residual_norm, A, y / y_scale, found, slots, y_scale),
+    )
+    return replace(slots, values=found, residual_norm=residual_norm)
 
 
-@least_squares.defjvp
-def _least_squares_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (atoms, y), (d_atoms, d_y) = primals, tangents
-    inverse = inverse_of(atoms)
-    x = matmul(inverse, y)
-    tilt = matmul(d_atoms.conj(), y - matmul(x, atoms))
-    slide = matmul(d_atoms.conj(), matmul(x, inverse.conj()))  # matters on dependent atoms only
-    change = d_y - matmul(x, d_atoms) + matmul(tilt, inverse.conj()) - matmul(slide, atoms)
-    return x, matmul(inverse, change) + slide
+def _solved(linear: Callable[[Array], Array], b: Array) -> Array:
+    """The solution of a positive definite system. `cg` alone cannot be transposed in b."""
 
+    def solve(linear: Callable[[Array], Array], b: Array) -> Array:
+        return cg(linear, b, tol=8 * epsilon(b), maxiter=MOST_ITERATIONS)[0]
 
-@jax.custom_jvp
-def inverse_of(atoms: Inexact[Array, "slots m"]) -> Inexact[Array, "slots m"]:
-    """The pseudo-inverse of the matrix whose columns are `atoms`, differentiable at fixed rank."""
-    return pseudo_inverse(atoms)
-
-
-@inverse_of.defjvp
-def _inverse_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    B, d_B, P = primals[0].T, tangents[0].T, inverse_of(primals[0])
-    tilt = d_B.conj().T - matmul(matmul(d_B.conj().T, B), P)
-    slide = matmul(matmul(d_B.conj().T, P.conj().T), P)
-    d_P = matmul(matmul(P, P.conj().T), tilt) - matmul(matmul(P, d_B), P)
-    return P, d_P + slide - matmul(matmul(P, B), slide)
-
-
-@jax.custom_jvp
-def _lasso_solution(atoms: Array, y: Array, penalties: Array, x: Array) -> Array:
-    """x, which makes each atom's correlation with the residual its penalty times its phase."""
-    return x
-
-
-@_lasso_solution.defjvp
-def _lasso_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    atoms, _, penalties, _ = primals
-    x = _lasso_solution(*primals)
-    used = x != 0
-    sizes = jnp.abs(jnp.where(used, x, 1))
-    phases = x / sizes
-
-    def imbalance(atoms: Array, y: Array, penalties: Array) -> Array:
-        return matmul(atoms.conj(), y - matmul(x, atoms)) - penalties * phases
-
-    force = jax.jvp(imbalance, primals[:3], tangents[:3])[1]
-    if jnp.iscomplexobj(x):
-        return x, _complex_response(atoms, phases, penalties / sizes, used, force)
-    inverse = inverse_of(atoms)
-    return x, matmul(inverse, matmul(force, inverse))
-
-
-def _complex_response(
-    atoms: Array,
-    phases: Array,
-    stiffness: Float[Array, " k"],
-    used: Bool[Array, " k"],
-    force: Array,
-) -> Array:
-    """Solve in real coordinates along and across each phase. The penalty resists a move across."""
-    along = atoms * phases[:, None]
-    moves = jnp.concatenate([along, 1j * along])
-    stiff = used & (stiffness > 0)
-    springs = jnp.diag(jnp.where(stiff, jnp.sqrt(jnp.where(stiff, stiffness, 1)), 0))
-    inverse = inverse_of(jnp.hstack([moves.real, moves.imag, jnp.vstack([0 * springs, springs])]))
-    turned = force * phases.conj()
-    response = matmul(inverse, matmul(jnp.concatenate([turned.real, turned.imag]), inverse))
-    return phases * lax.complex(*jnp.split(response, 2))
+    return lax.custom_linear_solve(linear, b, solve, transpose_solve=solve)

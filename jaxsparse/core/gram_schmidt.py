@@ -22,10 +22,11 @@ from jaxsparse._numerics import (
     squared,
     with_entry,
 )
+from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.least_squares import refined
 from jaxsparse.core.problem import Problem, correlations
+from jaxsparse.core.spectrum import RANK_CUTOFF
 from jaxsparse.core.supports import Support, outside
-from jaxsparse.operators.dense import RANK_CUTOFF, Dense
 
 _ROWS_AT_ONCE = 8
 _MIN_FRESH_ENERGY = 0.05  # the share of an atom outside the span that the Gram form can resolve
@@ -40,20 +41,20 @@ class SignalBasis(NamedTuple):
     gains: Inexact[Array, " slots"]  # y in the basis
 
     @staticmethod
-    def empty(A: Dense, problem: Problem, slots: int) -> "SignalBasis":
+    def empty(A: Dictionary, problem: Problem, slots: int) -> "SignalBasis":
         zeros = partial(jnp.zeros, dtype=problem.y.dtype)
         return SignalBasis(
             zeros((slots, A.shape[0])), problem.y, zeros((slots, slots)), zeros(slots)
         )
 
-    def correlations(self, A: Dense, support: Support) -> Inexact[Array, " n"]:
+    def correlations(self, A: Dictionary, support: Support) -> Inexact[Array, " n"]:
         return outside(A.rmv(self.residual), support)
 
     def residual_norm(self, problem: Problem) -> Float[Array, ""]:
         return norm(self.residual)
 
     def extended(
-        self, A: Dense, problem: Problem, chosen: Int[Array, ""], t: Int[Array, ""]
+        self, A: Dictionary, problem: Problem, chosen: Int[Array, ""], t: Int[Array, ""]
     ) -> tuple["SignalBasis", Bool[Array, ""]]:
         """The basis with an atom as its vector t, and whether that surely lowers the residual."""
         atom = A.atom(chosen)
@@ -61,7 +62,7 @@ class SignalBasis(NamedTuple):
 
         def again() -> tuple[Array, Array, Array]:
             correction, cleaner = self._split(fresh)
-            return column + correction, cleaner, self._split(self.residual)[1]
+            return column + correction, cleaner, self.outside(self.residual)
 
         # One pass loses orthogonality only when most of the atom cancels, and two are enough.
         cancelled = 2 * energy(fresh) < energy(atom)
@@ -77,13 +78,18 @@ class SignalBasis(NamedTuple):
             with_entry(self.coordinates, t, column),
             with_entry(self.gains, t, gain),
         )
-        return basis, jnp.abs(gain) > problem.noise_floor
+        return basis, jnp.abs(problem.over_channels(gain)) > problem.noise_floor
 
-    def fit(self, A: Dense, problem: Problem, support: Support) -> tuple[Array, Bool[Array, ""]]:
+    def fit(
+        self, A: Dictionary, problem: Problem, support: Support
+    ) -> tuple[Array, Bool[Array, ""]]:
         """The coefficients of y on the atoms taken, and whether they can be trusted."""
         used = support < A.shape[1]
         R = _padded_triangle(self.coordinates.T, used)
         return solve_upper(R, jnp.where(used, self.gains, 0)), jnp.array(True)
+
+    def outside(self, v: Inexact[Array, " m"]) -> Inexact[Array, " m"]:
+        return self._split(v)[1]
 
     def _split(self, v: Inexact[Array, " m"]) -> tuple[Array, Array]:
         """The coordinates of v in the basis, and the part of v outside it."""
@@ -97,11 +103,11 @@ class CorrelationBasis(NamedTuple):
     energy: Float[Array, ""]  # ‖r‖², as far as subtraction can tell
 
     @staticmethod
-    def empty(A: Dense, problem: Problem, slots: int) -> "CorrelationBasis":
+    def empty(A: Dictionary, problem: Problem, slots: int) -> "CorrelationBasis":
         vectors = jnp.zeros((slots + -slots % _ROWS_AT_ONCE, A.shape[1]), problem.y.dtype)
-        return CorrelationBasis(vectors, correlations(A, problem), problem.y_norm**2)
+        return CorrelationBasis(vectors, correlations(A, problem), energy(problem.y))
 
-    def correlations(self, A: Dense, support: Support) -> Inexact[Array, " n"]:
+    def correlations(self, A: Dictionary, support: Support) -> Inexact[Array, " n"]:
         return self.residual  # if an atom in use wins, it has no fresh energy and is refused
 
     def residual_norm(self, problem: Problem) -> Float[Array, ""]:
@@ -109,7 +115,7 @@ class CorrelationBasis(NamedTuple):
         return jnp.sqrt(jnp.maximum(self.energy, 0) + _energy_error(problem))
 
     def extended(
-        self, A: Dense, problem: Problem, chosen: Int[Array, ""], t: Int[Array, ""]
+        self, A: Dictionary, problem: Problem, chosen: Int[Array, ""], t: Int[Array, ""]
     ) -> tuple["CorrelationBasis", Bool[Array, ""]]:
         assert A.gram is not None
         column = entry(self.vectors, chosen, axis=1).conj()
@@ -143,7 +149,9 @@ class CorrelationBasis(NamedTuple):
         )
         return basis, useful
 
-    def fit(self, A: Dense, problem: Problem, support: Support) -> tuple[Array, Bool[Array, ""]]:
+    def fit(
+        self, A: Dictionary, problem: Problem, support: Support
+    ) -> tuple[Array, Bool[Array, ""]]:
         coordinates = jnp.take(self.vectors[: support.size], support, axis=1, mode="clip").conj()
         R, atoms = _padded_triangle(coordinates, support < A.shape[1]), A.atoms(support)
         lower = R.conj().T

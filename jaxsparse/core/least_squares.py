@@ -1,29 +1,44 @@
-"""Least squares on a support: Cholesky where that is accurate, the SVD where it is not."""
+"""Least squares on a support.
+
+It uses Cholesky where that is accurate, the SVD where it is not, and conjugate gradients where
+the atoms are too many to form.
+"""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.sparse.linalg import cg
-from jaxtyping import Array, Bool, Inexact
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxsparse._linalg import cholesky, cholesky_solve, qr, solve_upper
-from jaxsparse._numerics import energy, epsilon, matmul, norm, replace_if
+from jaxsparse._numerics import energy, epsilon, inner, matmul, norm, replace_if
+from jaxsparse.core.dictionary import Dictionary
+from jaxsparse.core.spectrum import Spectrum
 from jaxsparse.core.supports import Sparse, Support
-from jaxsparse.operators.dense import Dense, Spectrum
 
 Solve = Callable[[Array], Array]
 
-_REFIT_STEPS = 40
+MOST_ITERATIONS = 1000
 
 
-def fit(A: Dense, y: Inexact[Array, " m"], support: Support) -> Sparse:
-    """The x on `support` that minimises ‖y − Ax‖, and of those the one of least norm."""
-    m, n = A.shape
-    atoms, used = A.atoms(support), support < n
+def fit(
+    A: Dictionary, y: Inexact[Array, " m"], support: Support, near: Sparse | None = None
+) -> Sparse:
+    """The x on `support` that minimises ‖y − Ax‖, and of those the one of least norm.
+
+    An iterative fit starts from `near`.
+    """
+    (m, n), used = A.shape, support < A.shape[1]
+    if not A.gathers(support.size):
+        guess = jnp.zeros(n, y.dtype) if near is None else near.dense(n)
+        # Only a start from zero ends at the least norm.
+        start = Sparse.of(jnp.where(used.sum() > m, 0, guess), support)
+        return Sparse(support, iterative_fit(A, y, start, MOST_ITERATIONS))
+    atoms = A.atoms(support)
 
     def by_columns() -> tuple[Array, Array]:
-        solve, full_rank = _cholesky(A.atom_products(support) + jnp.diag(~used))
+        solve, full_rank = _cholesky(A.atom_products(support, atoms) + jnp.diag(~used))
         values, accurate = refined(lambda r: solve(matmul(atoms.conj(), r)), atoms, y)
         return values, accurate & full_rank & (used.sum() <= m)
 
@@ -39,21 +54,71 @@ def fit(A: Dense, y: Inexact[Array, " m"], support: Support) -> Sparse:
     return Sparse(support, jnp.where(used, values, 0))
 
 
-def refit(A: Dense, y: Inexact[Array, " m"], x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
-    """Move a dense x towards the least-squares fit on its non-zeros, by conjugate gradients."""
+def iterative_fit(
+    A: Dictionary, y: Inexact[Array, " m"], start: Sparse, max_steps: int
+) -> Inexact[Array, " slots"]:
+    """Move coefficients to the fit on their atoms, by conjugate gradients on y − Ax (CGLS)."""
+    (m, n), support = A.shape, start.indices
+    used = (support < n).sum()
+    lengths = A.atom_lengths(support)
+    weights = 1 / jnp.where(used > m, lengths.max(), lengths)  # unequal ones change the least norm
 
-    def masked_correlations(r: Array) -> Array:
-        return jnp.where(x != 0, A.rmv(r), 0)
+    def applied(values: Array) -> Array:
+        return A.mv(Sparse(support, values).dense(n))
 
-    rounding = epsilon(y) * norm(y)
-    move, _ = cg(
-        lambda d: masked_correlations(A.mv(jnp.where(x != 0, d, 0))),
-        masked_correlations(y - A.mv(x)),
-        tol=0,
-        atol=rounding,
-        maxiter=_REFIT_STEPS,
-    )
-    return x + move
+    def descent(r: Array) -> Array:
+        return weights * Sparse.of(A.rmv(r), support).values
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        steps, _, r, gradient, _ = carry
+        rounding = epsilon(y) * (
+            norm(y) / 2 + 8 * norm(r) * jnp.sqrt(used / m).astype(lengths.dtype)
+        )
+        return (steps < max_steps) & (norm(gradient) > rounding)
+
+    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        steps, values, r, gradient, direction = carry
+        image = applied(weights * direction)
+        size = jnp.where(energy(image) > 0, inner(direction, gradient) / energy(image), 0)
+        r -= size * image
+        new = descent(r)
+        turned = new + energy(new) / energy(gradient) * direction
+        return steps + 1, values + size * weights * direction, r, new, turned
+
+    r = y - applied(start.values)
+    gradient = descent(r)
+    first: tuple[Array, ...] = (jnp.int32(0), start.values, r, gradient, gradient)
+    return lax.while_loop(unfinished, advance, first)[1]
+
+
+def nonnegative_fit(
+    A: Dictionary, y: Float[Array, " m"], start: Sparse, noise_floor: Float[Array, ""]
+) -> Sparse:
+    """The best x ≥ 0 on the atoms of `start`, which must be feasible (Lawson and Hanson 1974)."""
+    n, support = A.shape[1], start.indices
+    used, slots = support < n, jnp.arange(support.size)
+
+    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        steps, x, free, _ = carry
+        target = fit(A, y, jnp.where(free, support, n), Sparse(support, x)).values
+        # Go towards the free fit until a coefficient reaches 0, and hold that one there.
+        blocked = free & (target <= 0)
+        shares = jnp.where(blocked, x / jnp.where(x > target, x - target, 1), jnp.inf)
+        moved = x + jnp.minimum(shares.min(), 1) * (target - x)
+        x = jnp.where(blocked.any(), jnp.where(shares == shares.min(), 0, moved), target)
+        free &= ~blocked | (x > 0)
+
+        def pulls() -> Array:
+            z = A.rmv(y - A.combined(Sparse(support, x)))
+            return jnp.where(free, 0, Sparse.of(z, support).values / A.atom_lengths(support))
+
+        pull = replace_if(~blocked.any() & (used & ~free).any(), pulls, jnp.zeros_like(x))
+        freed = (slots == pull.argmax()) & (pull > 2 * noise_floor)
+        return steps + 1, x, free | freed, blocked.any() | freed.any()
+
+    first: tuple[Array, ...] = (jnp.int32(0), start.values, used, jnp.array(True))
+    x = lax.while_loop(lambda c: c[3] & (c[0] < 3 * support.size + 3), advance, first)[1]
+    return Sparse(jnp.where(x > 0, support, n), jnp.maximum(x, 0)).packed(n)
 
 
 def pseudo_inverse(atoms: Inexact[Array, "slots m"]) -> Inexact[Array, "slots m"]:
@@ -91,7 +156,7 @@ def _cholesky(gram: Inexact[Array, "size size"]) -> tuple[Solve, Bool[Array, ""]
     return lambda b: cholesky_solve(factor, b), full_rank
 
 
-def _by_svd(A: Dense, support: Support, y: Inexact[Array, " m"]) -> Inexact[Array, " slots"]:
+def _by_svd(A: Dictionary, support: Support, y: Inexact[Array, " m"]) -> Inexact[Array, " slots"]:
     atoms, lengths = A.atoms(support), A.atom_lengths(support)[:, None]
     spectrum = Spectrum.of((atoms / lengths).T)  # unit atoms decide the rank
     directions = spectrum.right.conj()

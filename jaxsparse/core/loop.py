@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsparse._numerics import any_in_batch, epsilon, select, with_entry
 from jaxsparse.core.algorithm import RUNNING, Algorithm, Outcome, State
+from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.problem import Problem
 from jaxsparse.core.solution import History, Solution, Status
 from jaxsparse.core.supports import Sparse
-from jaxsparse.operators.dense import Dense
 
 DIVERGENCE_FACTOR = 1e6
 """A residual this many times ‖y‖, or the warm start's residual if that is larger, diverged."""
@@ -27,6 +27,7 @@ class Settings:
     normalize: bool
     keep_best: bool
     history: bool
+    joint: bool  # whether the rows of y are channels with one support
 
 
 class _Carry(NamedTuple):
@@ -38,24 +39,26 @@ class _Carry(NamedTuple):
     history: tuple[Sparse, Float[Array, " max_steps"]] | None
 
 
-def solve(algorithm: Algorithm, settings: Settings, A: Dense, problem: Problem) -> Solution:
+def solve(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Problem) -> Solution:
     """Solve one problem, and report it in the caller's scale."""
     outcome = algorithm.solve(A, problem, lambda form: _loop(form, settings, A, problem))
     n = A.shape[1]
 
     def reported(x: Sparse, residual_norm: Array) -> dict[str, Array]:
-        mask = (x.indices < n) & problem.finite
-        values = x.values * jnp.take(A.scale, x.indices, mode="clip") * problem.y_scale
+        indices, values = x.indices, x.values * jnp.take(A.scale, x.indices, mode="clip")
+        if A.kept is not None and problem.y_kept is not None:
+            indices = jnp.concatenate([A.kept.indices, indices])[:n]
+            values = jnp.concatenate([A.kept.fitted(problem.y_kept, x), values])[:n]
+        mask, values = (indices < n) & problem.finite, values * problem.y_scale
         return {
-            "indices": jnp.where(mask, x.indices, 0),
+            "indices": jnp.where(mask, indices, 0),
             "values": jnp.where(problem.finite, jnp.where(mask, values, 0), jnp.nan),
             "mask": mask,
             "residual_norm": jnp.where(problem.finite, residual_norm * problem.y_scale, jnp.nan),
         }
 
-    status = jnp.where(
-        outcome.residual_norm <= problem.tolerance, jnp.int32(Status.CONVERGED), outcome.verdict
-    )
+    met = problem.over_channels(outcome.residual_norm) <= problem.tolerance
+    status = jnp.where(met, jnp.int32(Status.CONVERGED), outcome.verdict)
     answer = reported(outcome.x, outcome.residual_norm)
     diverged = status == Status.DIVERGED
     finite = problem.finite & (diverged | jnp.isfinite(answer["values"]).all())
@@ -64,17 +67,20 @@ def solve(algorithm: Algorithm, settings: Settings, A: Dense, problem: Problem) 
         **answer,
         num_steps=outcome.num_steps,
         status=jnp.where(problem.valid_k, status, jnp.int32(Status.INVALID_K)),
-        history=None if outcome.history is None else History(**reported(*outcome.history)),
+        history=None
+        if outcome.history is None
+        else History(**jax.vmap(reported)(*outcome.history)),
         n=n,
     )
 
 
-def _loop(algorithm: Algorithm, settings: Settings, A: Dense, problem: Problem) -> Outcome:
+def _loop(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Problem) -> Outcome:
     start = algorithm.init(A, problem)
     ceiling = DIVERGENCE_FACTOR * jnp.maximum(problem.y_norm, start.residual_norm)
 
     def running(state: State) -> Bool[Array, ""]:
-        return (state.verdict == RUNNING) & (state.residual_norm > problem.tolerance)
+        unmet = problem.over_channels(state.residual_norm) > problem.tolerance
+        return (state.verdict == RUNNING) & unmet
 
     # One predicate for a whole batch keeps t unbatched, and spares `vmap` from copying the work
     # space at each step to hold finished problems still. Only their iterates are held.
@@ -130,7 +136,7 @@ def _iterate(state: State) -> tuple[Sparse, Float[Array, ""]]:
     return state.x, state.residual_norm
 
 
-def _same(A: Dense, a: Sparse, b: Sparse) -> Bool[Array, ""]:
+def _same(A: Dictionary, a: Sparse, b: Sparse) -> Bool[Array, ""]:
     """Whether two iterates differ by rounding at most, in what each term adds to Ax."""
     lengths = A.atom_lengths(b.indices)
     rounding = 2 * epsilon(a.values) * (lengths * jnp.abs(b.values)).max()

@@ -1,14 +1,32 @@
 """One problem as an algorithm sees it, and the way there from the caller's scale and back."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxsparse._numerics import epsilon, matmul, norm, power_of_two_near
-from jaxsparse.core.supports import Sparse
-from jaxsparse.operators.dense import Dense, column_norms
+from jaxsparse._numerics import epsilon, matmul, norm, power_of_two_near, squared
+from jaxsparse.core.dictionary import Dense, Dictionary, MatrixFree
+from jaxsparse.core.kept import Kept
+from jaxsparse.core.spectrum import Spectrum
+from jaxsparse.core.supports import Sparse, Support
+from jaxsparse.operators.base import Operator
+from jaxsparse.operators.norms import column_norms
+
+CHANNELS = "jaxsparse channels"
+"""The name of the `vmap` axis over signals that share a support."""
+
+
+class Source(NamedTuple):
+    """All that the problems of a batch share."""
+
+    A: Inexact[Array, "m n"] | Operator
+    keep: Support | None = None
 
 
 class Request(NamedTuple):
@@ -27,19 +45,44 @@ class Request(NamedTuple):
 class Scaled(NamedTuple):
     """A with columns of norm at most 1, so that nothing computed from it overflows."""
 
-    operator: Dense
-    unit_step: Float[Array, ""]  # what the caller's step of 1 becomes on `operator`
+    dictionary: Dictionary
+    unit_step: Float[Array, ""]  # what the caller's step of 1 becomes on `dictionary`
     finite: Bool[Array, ""]
 
 
-def scaled(A: Inexact[Array, "m n"], normalize: bool) -> Scaled:
-    norms = column_norms(A)
-    finite = jnp.isfinite(norms).all()
+def scaled(source: Source, dtype: np.dtype, normalize: bool) -> Scaled:
+    A, keep = source
+    norms = A.column_norms(dtype) if isinstance(A, Operator) else column_norms(A)
     if normalize:
+        size, lengths = jnp.ones((), norms.dtype), None
         scale = jnp.where(norms > 0, 1 / jnp.where(norms > 0, norms, 1), 0)
-        return Scaled(Dense(A, scale), jnp.ones((), norms.dtype), finite)
-    size = 2 * power_of_two_near(norms.max())
-    return Scaled(Dense(A, jnp.where(norms > 0, 1 / size, 0), norms / size), size**2, finite)
+    else:
+        size = 2 * power_of_two_near(norms.max())
+        scale, lengths = jnp.where(norms > 0, 1 / size, 0), norms / size
+    dictionary: Dictionary = (
+        MatrixFree(A, dtype, scale=scale, lengths=lengths)
+        if isinstance(A, Operator)
+        else Dense(A, scale=scale, lengths=lengths)
+    )
+    if keep is not None:
+        dictionary = _keeping(dictionary, keep)
+    return Scaled(dictionary, size**2, jnp.isfinite(norms).all())
+
+
+def _keeping(A: Dictionary, keep: Support) -> Dictionary:
+    lengths = A.atom_lengths(keep)
+    spectrum = Spectrum.of((A.atoms(keep) / lengths[:, None]).T)
+    shadows = jax.vmap(A.rmv)(spectrum.left.T).conj()
+    kept = Kept(keep, jnp.take(A.scale, keep, mode="clip") / lengths, spectrum, shadows)
+    scale = A.scale.at[keep].set(0)
+    if not isinstance(A, Dense):
+        return replace(A, scale=scale, kept=kept)
+    # A matrix is changed once, so that its fast layouts need not know.
+    rest = kept.removed_from_atoms(A.matrix.T * scale[:, None])
+    scale = jnp.where(rest.any(axis=1), scale, 0)
+    return replace(
+        A, matrix=rest.T / jnp.where(scale > 0, scale, 1)[None, :], scale=scale, kept=kept
+    )
 
 
 class Problem(eqx.Module):
@@ -48,65 +91,83 @@ class Problem(eqx.Module):
     y: Inexact[Array, " m"]
     y_norm: Float[Array, ""]
     y_scale: Float[Array, ""]
+    y_kept: Inexact[Array, " rank"] | None  # the part in the kept atoms' span, taken out of y
     y_correlations: Inexact[Array, " n"] | None  # Aᴴy, kept beside a Gram matrix
     k: Int[Array, ""]
     tolerance: Float[Array, ""]
     x0: Inexact[Array, " n"] | None
     step: Float[Array, ""]
     gap_tol: Float[Array, ""]
-    lam: Float[Array, ""]  # the penalty on an atom is lam times its entry of the operator's scale
+    lam: Float[Array, ""]  # the penalty on an atom is lam times its entry of the dictionary's scale
     finite: Bool[Array, ""]
     valid_k: Bool[Array, ""]
+    joint: bool = eqx.field(static=True)  # whether it is one of several channels with one support
 
     @property
     def noise_floor(self) -> Float[Array, ""]:
         """A unit atom whose correlation with the residual is below this fits only rounding."""
         return epsilon(self.y) * self.y_norm
 
+    def over_channels(self, z: Array) -> Array:
+        """The 2-norm of z across the channels, or z itself if there are none."""
+        return _over_channels(z) if self.joint else z
 
-def posed(A: Scaled, request: Request, max_k: int) -> Problem:
-    finite = A.finite
+
+def _over_channels(z: Array) -> Array:
+    return jnp.sqrt(lax.psum(squared(z), CHANNELS))
+
+
+def posed(matrix: Scaled, request: Request, max_k: int, joint: bool = False) -> Problem:
+    A, unit_step, finite = matrix
     for number in (request.y, request.x0, request.step, request.lam):
         finite &= number is None or jnp.isfinite(number).all()
     for number in (request.atol, request.rtol, request.gap_tol):
         finite &= number is None or ~jnp.isnan(number)
     valid_k = (request.k >= 0) & (request.k <= max_k)
 
+    if joint:
+        finite = lax.psum((~finite).astype(jnp.int32), CHANNELS) == 0
     y = jnp.where(finite, request.y, 0)
-    y_scale = power_of_two_near(jnp.abs(y).max())
+    peak = jnp.abs(y).max()
+    y_scale = power_of_two_near(lax.pmax(peak, CHANNELS) if joint else peak)
     y = y / y_scale
-    y_norm = norm(y)
+    y_norm = _over_channels(norm(y)) if joint else norm(y)
+    y_kept = None
+    if A.kept is not None:
+        y, y_kept = A.kept.removed_from(y), A.kept.coordinates(y)
 
     zero = jnp.zeros_like(y_norm)
     tolerance = zero - 1  # which no residual meets
     if request.atol is not None and request.rtol is not None:
         tolerance = request.atol / y_scale + request.rtol * y_norm
 
-    x0, scale = request.x0, A.operator.scale
+    x0, scale = request.x0, A.scale
     if x0 is not None:
         x0 = jnp.where((y_norm > 0) & (scale > 0), x0 / y_scale / jnp.where(scale > 0, scale, 1), 0)
     return Problem(
         y=y,
         y_norm=y_norm,
         y_scale=y_scale,
-        y_correlations=None if A.operator.gram is None else A.operator.rmv(y),
+        y_kept=y_kept,
+        y_correlations=None if A.gram is None else A.rmv(y),
         k=jnp.where(valid_k & finite, request.k, 0),
         tolerance=jnp.where(finite, tolerance, 0),
         x0=x0,
-        step=A.unit_step * (1 if request.step is None else request.step),
+        step=unit_step * (1 if request.step is None else request.step),
         gap_tol=zero if request.gap_tol is None else request.gap_tol,
         lam=zero if request.lam is None else request.lam / y_scale,
         finite=finite,
         valid_k=valid_k,
+        joint=joint,
     )
 
 
-def residual(A: Dense, problem: Problem, x: Sparse) -> Inexact[Array, " m"]:
-    return problem.y - matmul(x.values, A.atoms(x.indices))
+def residual(A: Dictionary, problem: Problem, x: Sparse) -> Inexact[Array, " m"]:
+    return problem.y - A.combined(x)
 
 
 def correlations(
-    A: Dense, problem: Problem, x: Sparse | None = None, r: Inexact[Array, " m"] | None = None
+    A: Dictionary, problem: Problem, x: Sparse | None = None, r: Inexact[Array, " m"] | None = None
 ) -> Inexact[Array, " n"]:
     """Aᴴr for the residual r of x, or Aᴴy without them.
 

@@ -45,6 +45,9 @@ class Sparse(NamedTuple):
         indices = jnp.take(self.indices, order, mode="fill", fill_value=n)
         return Sparse(indices, Sparse.of(self.values, order).values)
 
+    def dense(self, n: int) -> Inexact[Array, " n"]:
+        return self.added_to(jnp.zeros(n, self.values.dtype))
+
     def added_to(self, z: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
         return z.at[self.indices].add(self.values, mode="drop")
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from jaxsparse.core import checks
+from jaxsparse import _checks as checks
 from jaxsparse.core.call import Count, Data
 from jaxsparse.core.supports import shrunk
 

@@ -9,11 +9,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxsparse._numerics import entry, matmul, safe_norm
-from jaxsparse.core.derivatives import inverse_of, with_derivative_of
+from jaxsparse.core.derivative_rules import inverse_of, with_derivative_of
+from jaxsparse.core.dictionary import Dense
 from jaxsparse.core.problem import Problem
 from jaxsparse.core.supports import Sparse, Support, largest, outside, shrunk
 from jaxsparse.learn.relaxation import above, flux, kept_entries
-from jaxsparse.operators.dense import Dense
 from jaxsparse.solvers.iht import IHT
 from jaxsparse.solvers.ompr import OMPR
 from jaxsparse.solvers.vamp import DAMPING, VAMP

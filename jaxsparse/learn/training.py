@@ -14,8 +14,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from jaxsparse import _checks as checks
 from jaxsparse._numerics import epsilon, matmul, power_of_two_near, squared
-from jaxsparse.core import checks, stacks
+from jaxsparse.core import stacks
 from jaxsparse.core.call import Data
 from jaxsparse.learn.data import Batch, sources
 from jaxsparse.learn.unrolled import Unrolled

@@ -9,13 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from jaxsparse import _checks as checks
 from jaxsparse._numerics import power_of_two_near, safe_norm
-from jaxsparse.core import checks
 from jaxsparse.core.call import Data
-from jaxsparse.core.derivatives import inverse_of
+from jaxsparse.core.derivative_rules import inverse_of
+from jaxsparse.core.dictionary import Dense
 from jaxsparse.core.problem import Request, Scaled, posed
+from jaxsparse.core.spectrum import Spectrum
 from jaxsparse.learn.layers import METHODS, Given, Iterate, Learned, Method, Step, UnrolledOMPR
-from jaxsparse.operators.dense import Dense, Spectrum
 
 _START_THRESHOLD = 1.5  # in root mean squares of the move
 
@@ -144,7 +145,7 @@ def _run(model: Unrolled, y: Array, every_layer: bool) -> Array:
     A, y = lax.optimization_barrier((model.A.astype(y.dtype), y))
     unit = _normalized(A)
     ones = jnp.ones_like(unit.scale)
-    operator = Dense(unit.matrix, ones, atom_major=unit.matrix.T, spectrum=model.spectrum)
+    operator = Dense(unit.matrix, scale=ones, atom_major=unit.matrix.T, spectrum=model.spectrum)
     W = model.W
     if W is None:
         W = _analytic_weights(unit.matrix) if model.weights == "analytic" else unit.matrix
@@ -157,7 +158,7 @@ def _run(model: Unrolled, y: Array, every_layer: bool) -> Array:
         silent = ~y.any()
         request = Request(jnp.where(silent, 1, y), jnp.int32(k), None)
         problem = posed(Scaled(operator, jnp.ones(()), jnp.array(True)), request, k)
-        given = Given(operator, problem, Dense(W.astype(y.dtype), ones))
+        given = Given(operator, problem, Dense(W.astype(y.dtype), scale=ones))
         x = _scan(model, lambda *a: method.layer(given, *a), method.init(given), every_layer)
         x = x * jnp.broadcast_to(unit.scale, x.shape) * problem.y_scale
         return jnp.where(problem.finite, jnp.where(silent, 0, x), jnp.nan)
@@ -194,7 +195,7 @@ def _normalized(A: Inexact[Array, "m n"]) -> Dense:
     peaks = power_of_two_near(jnp.abs(lax.stop_gradient(A)).max(axis=0))
     norms = peaks * jax.vmap(safe_norm, 1)(A / peaks[None, :])
     scale = jnp.where(norms > 0, 1 / jnp.where(norms > 0, norms, 1), 0)
-    return Dense(A * scale[None, :], scale)
+    return Dense(A * scale[None, :], scale=scale)
 
 
 def _analytic_gains(unit: Array, inverse: Array) -> Float[Array, " n"]:

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsparse import _checks as checks
 from jaxsparse import solvers
-from jaxsparse.core import checks
 from jaxsparse.montecarlo.problems import digest, function_source
 
 _MIN_CAPACITY = 16

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
+from jaxsparse import _checks as checks
 from jaxsparse._numerics import matmul, norm, squared
-from jaxsparse.core import checks
 from jaxsparse.core.call import Count, Data, Real
 from jaxsparse.montecarlo import random_matrices
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from tqdm import tqdm
 
-from jaxsparse.core import checks
+from jaxsparse import _checks as checks
 from jaxsparse.montecarlo import config as configs
 from jaxsparse.montecarlo import problems, report, store
 from jaxsparse.montecarlo.config import ADAPTIVE_SHARE, Config, Plan

@@ -1,3 +1,26 @@
-"""What A can be. Solvers reach A only through these classes."""
+"""What A can be besides an array: linear maps that are applied without being stored."""
 
-__all__: list[str] = []
+from jaxsparse.operators.algebra import Union
+from jaxsparse.operators.base import Operator
+from jaxsparse.operators.filters import Convolution, Hinge
+from jaxsparse.operators.foreign import adjoint_test, as_operator, from_function
+from jaxsparse.operators.stored import Diagonal, SparseMatrix
+from jaxsparse.operators.transforms import Identity, PartialDCT, PartialFourier, PartialHadamard
+from jaxsparse.operators.wavelets import Wavelet
+
+__all__ = [
+    "Convolution",
+    "Diagonal",
+    "Hinge",
+    "Identity",
+    "Operator",
+    "PartialDCT",
+    "PartialFourier",
+    "PartialHadamard",
+    "SparseMatrix",
+    "Union",
+    "Wavelet",
+    "adjoint_test",
+    "as_operator",
+    "from_function",
+]

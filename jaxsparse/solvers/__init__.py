@@ -9,7 +9,7 @@ import jaxsparse
 __all__: list[str] = []
 
 NAMES = (
-    *("ost", "mp", "omp", "romp", "cosamp", "two_stage", "subspace_pursuit"),
+    *("ost", "mp", "omp", "ols", "somp", "romp", "cosamp", "two_stage", "subspace_pursuit"),
     *("iht", "htp", "ompr"),
     *("lasso", "basis_pursuit", "tuned_ist", "tuned_iht", "tuned_two_stage", "vamp"),
 )

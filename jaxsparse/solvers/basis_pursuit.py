@@ -7,20 +7,21 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from jaxsparse._numerics import inner, norm, select
 from jaxsparse.core.algorithm import DenseAlgorithm, State
-from jaxsparse.core.call import ConvexOptions, Data, call_convex
-from jaxsparse.core.least_squares import refit
+from jaxsparse.core.call import ConvexOptions, Data, Linear, call_convex
+from jaxsparse.core.dictionary import Dictionary
+from jaxsparse.core.least_squares import iterative_fit
 from jaxsparse.core.problem import Problem
 from jaxsparse.core.solution import Solution, Status
-from jaxsparse.core.supports import shrunk
-from jaxsparse.operators.dense import Dense
+from jaxsparse.core.supports import Sparse, shrunk
 
 _DEFAULT_GAP_TOL = 2e-5
 _BALANCE = 0.25  # the best threshold, as a share of ‖x‖ over the norm of the dual
 _SUFFICIENT_FALL, _NECESSARY_FALL = 0.2, 0.6  # in the error, for a restart
+_REFIT_STEPS = 40
 _ROUNDING = 4  # in a refitted coefficient, in epsilons of ‖y‖
 
 
-def basis_pursuit(A: Data, y: Data, **options: Unpack[ConvexOptions]) -> Solution:
+def basis_pursuit(A: Linear, y: Data, **options: Unpack[ConvexOptions]) -> Solution:
     """Minimise ‖x‖₁ subject to Ax = y, with the columns of A as they are.
 
     Steps reflect in the soft threshold and in the constraint (Peaceman–Rachford), anchored to the
@@ -51,7 +52,7 @@ class BasisPursuit(DenseAlgorithm):
     needs_spectrum = True
     default_max_steps = 50_000
 
-    def init(self, A: Dense, problem: Problem) -> State:
+    def init(self, A: Dictionary, problem: Problem) -> State:
         assert A.spectrum is not None
         target = A.spectrum.whitened(problem.y)
         z, zero = A.spectrum.synthesise(target), jnp.zeros_like(problem.y_norm)
@@ -60,7 +61,7 @@ class BasisPursuit(DenseAlgorithm):
         state = State.dense(jnp.zeros_like(z), problem.y, work)
         return state.stop_if(norm(target) <= problem.noise_floor, Status.CONVERGED)
 
-    def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+    def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         assert A.spectrum is not None
         work, weights = state.work, _weights(A)
         x = shrunk(work.z, work.threshold * weights)
@@ -80,9 +81,11 @@ class BasisPursuit(DenseAlgorithm):
         new = State.dense(x, problem.y, _advanced(work, weights, move, error, t))
         return new.stop_if(optimal, Status.CONVERGED)
 
-    def readout(self, A: Dense, problem: Problem, state: State) -> State:
+    def readout(self, A: Dictionary, problem: Problem, state: State) -> State:
         x, optimal = state.x.values, state.verdict == Status.CONVERGED
-        fitted = refit(A, problem.y, jnp.where(optimal, x, 0))
+        fitted = iterative_fit(
+            A, problem.y, Sparse.in_place(jnp.where(optimal, x, 0)), _REFIT_STEPS
+        )
         fitted = jnp.where(jnp.abs(fitted) > _ROUNDING * problem.noise_floor, fitted, 0)
         # An ill-conditioned support could carry the fit away from the optimum.
         new, old = (inner(_weights(A), jnp.abs(v)) for v in (fitted, x))
@@ -96,7 +99,7 @@ class BasisPursuit(DenseAlgorithm):
         return super().readout(A, problem, state.stop_if(infeasible, Status.STATIONARY))
 
 
-def _weights(A: Dense) -> Float[Array, " n"]:
+def _weights(A: Dictionary) -> Float[Array, " n"]:
     """What each unit atom costs. A zero column must cost something, or rounding would fill it."""
     return jnp.where(A.scale > 0, A.scale / jnp.where(A.scale > 0, A.scale.max(), 1), 1)
 

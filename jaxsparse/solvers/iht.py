@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxsparse._numerics import energy, matmul, replace_if
-from jaxsparse.core import checks
+from jaxsparse import _checks as checks
+from jaxsparse._numerics import energy, replace_if
 from jaxsparse.core.algorithm import Algorithm, State
-from jaxsparse.core.call import Count, Data, Options, Real, call
+from jaxsparse.core.call import Count, Data, Linear, Options, Real, call
+from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.problem import Problem, correlations
 from jaxsparse.core.solution import Solution
 from jaxsparse.core.supports import Sparse, largest, thresholded
-from jaxsparse.operators.dense import Dense
 
 _MARGIN = 0.01  # c in Blumensath and Davies (2010)
 _SHRINK = 2  # their κ
@@ -21,7 +21,7 @@ _MAX_BACKTRACKS = 50
 
 
 def iht(
-    A: Data, y: Data, k: Count, *, step: Real | None = None, **options: Unpack[Options]
+    A: Linear, y: Data, k: Count, *, step: Real | None = None, **options: Unpack[Options]
 ) -> Solution:
     """Iterative hard thresholding: x ← H_k(x + step·Aᴴr).
 
@@ -43,11 +43,11 @@ class IHT(Algorithm):
     default_max_steps = 5000
     typical_steps = 20
 
-    def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+    def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         gradient = correlations(A, problem, state.x, state.work)
         return self.project(A, problem, state.x.added_to(problem.step * gradient))
 
-    def project(self, A: Dense, problem: Problem, z: Inexact[Array, " n"]) -> State:
+    def project(self, A: Dictionary, problem: Problem, z: Inexact[Array, " n"]) -> State:
         return State.at(A, problem, thresholded(z, problem.k, self.max_k))
 
 
@@ -59,14 +59,14 @@ class _Trial(NamedTuple):
 
 
 class NormalizedIHT(IHT):
-    def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+    def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         x, r = state.x, state.work
         gradient = correlations(A, problem, x, r)
         # With no gradient on the support, as at x = 0, measure the step where the gradient is.
         flat = ~Sparse.of(gradient, x.indices).values.any()
         support = replace_if(flat, lambda: largest(gradient, problem.k, self.max_k), x.indices)
         along = Sparse.of(gradient, support).values
-        curvature = energy(matmul(along, A.atoms(support)))
+        curvature = energy(A.combined(Sparse(support, along)))
         # Where the whole gradient is zero, the ratio is 0/0.
         size = jnp.where(curvature > 0, energy(along) / jnp.where(curvature > 0, curvature, 1), 1)
 

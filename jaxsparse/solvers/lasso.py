@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
+from jaxsparse import _checks as checks
 from jaxsparse._numerics import energy, inner, norm, select
-from jaxsparse.core import checks
 from jaxsparse.core.algorithm import DenseAlgorithm, State
-from jaxsparse.core.call import ConvexOptions, Data, Real, call_convex
+from jaxsparse.core.call import ConvexOptions, Data, Linear, Real, call_convex
+from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.problem import Problem
 from jaxsparse.core.solution import Solution, Status
 from jaxsparse.core.supports import shrunk
-from jaxsparse.operators.dense import Dense
 
 _GROWTH, _CUT = 1.03, 0.7  # of the step size, after a step that is taken and one that is not
 _CONTINUATION = 0.5  # the working penalty's share of the largest correlation
@@ -21,7 +21,7 @@ _ROUNDING = 2  # the error in a residual or a correlation, in epsilons of ‖y�
 _MOST_ROUNDING = 1e-3  # as a share of the objective, for a closed gap to mean optimal
 
 
-def lasso(A: Data, y: Data, lam: Real, **options: Unpack[ConvexOptions]) -> Solution:
+def lasso(A: Linear, y: Data, lam: Real, **options: Unpack[ConvexOptions]) -> Solution:
     """Minimise ½‖Ax − y‖² + lam·‖x‖₁, with the columns of A as they are.
 
     This is FISTA (Beck and Teboulle), with the gradient restart of O'Donoghue and Candès. Its step
@@ -47,7 +47,7 @@ class _Point(NamedTuple):
     correlations: Inexact[Array, " n"]
 
     @staticmethod
-    def at(A: Dense, problem: Problem, x: Inexact[Array, " n"]) -> "_Point":
+    def at(A: Dictionary, problem: Problem, x: Inexact[Array, " n"]) -> "_Point":
         r = problem.y - A.mv(x)
         return _Point(x, r, A.rmv(r))
 
@@ -63,12 +63,12 @@ class _Work(NamedTuple):
 class Lasso(DenseAlgorithm):
     default_max_steps = 50_000
 
-    def init(self, A: Dense, problem: Problem) -> State:
+    def init(self, A: Dictionary, problem: Problem) -> State:
         point, one = _Point.at(A, problem, self.start(A, problem)), jnp.ones_like(problem.y_norm)
         state = State.dense(point.x, point.residual, _Work(point, point, one, one, jnp.inf * one))
         return _judged(A, problem, state)
 
-    def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+    def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         now, before, momentum, size, lam = state.work
         lam = jnp.maximum(problem.lam, jnp.minimum(lam, _CONTINUATION * _peak(A, problem, now)))
         next_momentum = (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
@@ -97,13 +97,13 @@ def _grown(size: Float[Array, ""], change: Float[Array, ""]) -> Float[Array, ""]
     return jnp.where(change > 0, _GROWTH * size, size)
 
 
-def _peak(A: Dense, problem: Problem, point: _Point) -> Float[Array, ""]:
+def _peak(A: Dictionary, problem: Problem, point: _Point) -> Float[Array, ""]:
     """‖Aᴴr‖∞ for the columns as given, less its rounding."""
     sizes = jnp.abs(point.correlations) - _ROUNDING * problem.noise_floor
     return jnp.maximum(sizes / jnp.where(A.scale > 0, A.scale, 1), 0).max()
 
 
-def _judged(A: Dense, problem: Problem, state: State) -> State:
+def _judged(A: Dictionary, problem: Problem, state: State) -> State:
     """Stop if the gap is closed, with the residual scaled down to a feasible dual point."""
     x, r, correlations = state.work.now
     peak = _peak(A, problem, state.work.now)

@@ -7,14 +7,14 @@ from jaxtyping import Array, Int
 
 from jaxsparse._numerics import energy, matmul, select, squared
 from jaxsparse.core.algorithm import Algorithm, State
-from jaxsparse.core.call import Count, Data, Options, call
+from jaxsparse.core.call import Count, Data, Linear, Options, call
+from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.problem import Problem
 from jaxsparse.core.solution import Solution, Status
 from jaxsparse.core.supports import Sparse, strongest
-from jaxsparse.operators.dense import Dense
 
 
-def mp(A: Data, y: Data, k: Count | None = None, **options: Unpack[Options]) -> Solution:
+def mp(A: Linear, y: Data, k: Count | None = None, **options: Unpack[Options]) -> Solution:
     """Matching pursuit: subtract the atom that best matches the residual, again and again.
 
     Each step sets xⱼ ← xⱼ + ⟨aⱼ, r⟩ for the j of largest |⟨aⱼ, r⟩|, with no joint fit. It may take
@@ -36,7 +36,7 @@ class MP(Algorithm):
     def default_max_steps(self) -> int:
         return 1000 + 100 * self.max_k
 
-    def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+    def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         (indices, values), r = state.x, state.work
         chosen = strongest(A.rmv(r))
         atom = A.atom(chosen)
@@ -53,5 +53,5 @@ class MP(Algorithm):
         refused = state.stop_if(full, Status.SPARSITY_REACHED)
         return select(full | useless, refused, State.of(x, r - gain * atom))
 
-    def readout(self, A: Dense, problem: Problem, state: State) -> State:
+    def readout(self, A: Dictionary, problem: Problem, state: State) -> State:
         return State.at(A, problem, state.x)._replace(verdict=state.verdict)

@@ -1,38 +1,68 @@
-"""Orthogonal matching pursuit."""
+"""Orthogonal matching pursuit: plain, non-negative, and for channels that share a support."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Inexact, Int
 
-from jaxsparse._numerics import replace_if
+from jaxsparse import _checks as checks
+from jaxsparse._numerics import replace_if, select
 from jaxsparse.core.algorithm import Algorithm, Outcome, State
-from jaxsparse.core.call import Count, Data, Options, call
+from jaxsparse.core.call import Count, Data, Linear, Options, call
+from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.gram_schmidt import CorrelationBasis, SignalBasis
-from jaxsparse.core.problem import Problem
+from jaxsparse.core.least_squares import fit, nonnegative_fit
+from jaxsparse.core.problem import Problem, correlations
 from jaxsparse.core.solution import Solution, Status
-from jaxsparse.core.supports import Sparse, strongest
-from jaxsparse.operators.dense import Dense
+from jaxsparse.core.supports import Sparse, outside, strongest
+
+_MOST_BASIS_ENTRIES = 2**25  # on an operator; beyond it the fits are iterative
 
 
-def omp(A: Data, y: Data, k: Count | None = None, **options: Unpack[Options]) -> Solution:
+def omp(
+    A: Linear,
+    y: Data,
+    k: Count | None = None,
+    *,
+    nonnegative: bool = False,
+    **options: Unpack[Options],
+) -> Solution:
     """Orthogonal matching pursuit: add the atom of largest |Aᴴr|, and fit y on all atoms so far.
 
     Algorithm 5.2 of Chi's lecture on greedy recovery (2018). It stops at k atoms or at the
     tolerance, whichever comes first, and lists the atoms in the order it chose them.
 
+    With `nonnegative`, it adds the atom of largest positive Aᵀr and fits by non-negative least
+    squares. An atom whose coefficient falls to 0 gives up its slot.
+
     >>> import numpy as np, jaxsparse as js
     >>> js.omp(np.eye(4), [1.0, 0.25, 0.0, 0.0], atol=0.3).x.tolist()
     [1.0, 0.0, 0.0, 0.0]
+    >>> js.omp(np.eye(3), [1.0, -5.0, 0.0], 1, nonnegative=True).x.tolist()
+    [1.0, 0.0, 0.0]
     """
+    if checks.flag("nonnegative", nonnegative):
+        return call("omp(nonnegative=True)", NonnegativeOMP, A, y, k, options)
     return call("omp", OMP, A, y, k, options)
 
 
-@dataclass(frozen=True)
-class OMP(Algorithm):
-    on_gram: bool = False
+def somp(A: Linear, y: Data, k: Count | None = None, **options: Unpack[Options]) -> Solution:
+    """Simultaneous OMP: one support for all rows of y, which are channels and not a batch.
+
+    Each step adds the atom whose correlations with the channels' residuals have the largest
+    2-norm. The tolerance is on the Frobenius norm. The solution has a row for each channel.
+
+    >>> import numpy as np, jaxsparse as js
+    >>> js.somp(np.eye(3), [[3.0, 2.5, 0.0], [0.0, 2.0, 1.0]], 1).x.tolist()
+    [[0.0, 2.5, 0.0], [0.0, 2.0, 0.0]]
+    """
+    return call("somp", OMP, A, y, k, options, joint=True)
+
+
+class Growing(Algorithm):
+    """An algorithm that adds one atom in each step."""
 
     refines = False
     needs_k = False
@@ -45,28 +75,92 @@ class OMP(Algorithm):
     def typical_steps(self) -> int:
         return self.max_k
 
-    def init(self, A: Dense, problem: Problem) -> State:
-        basis = (CorrelationBasis if self.on_gram else SignalBasis).empty(A, problem, self.max_k)
-        start = super().init(A, problem)._replace(work=basis)
-        return start.stop_if(problem.k == 0, Status.SPARSITY_REACHED)
+    def init(self, A: Dictionary, problem: Problem) -> State:
+        return super().init(A, problem).stop_if(problem.k == 0, Status.SPARSITY_REACHED)
 
-    def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
-        x, basis = state.x, state.work
-        chosen = strongest(basis.correlations(A, x.indices))
+
+class Orthogonalising(Growing):
+    """One that keeps an orthonormal basis of its atoms, and finds coefficients only at the end."""
+
+    def basis(self, state: State) -> Any:
+        return state.work
+
+    def residual(self, state: State) -> Inexact[Array, " m"]:
+        return self.basis(state).residual
+
+    def init(self, A: Dictionary, problem: Problem) -> State:
+        return super().init(A, problem)._replace(work=SignalBasis.empty(A, problem, self.max_k))
+
+    def with_atom(
+        self, A: Dictionary, problem: Problem, state: State, basis: Any, chosen: Array, t: Array
+    ) -> State:
         basis, useful = basis.extended(A, problem, chosen, t)
-        x = x._replace(indices=jnp.where(useful & (jnp.arange(self.max_k) == t), chosen, x.indices))
-        new = State(x, basis.residual_norm(problem), state.verdict, basis)
+        indices = jnp.where(useful & (jnp.arange(self.max_k) == t), chosen, state.x.indices)
+        new = State(
+            Sparse(indices, state.x.values), basis.residual_norm(problem), state.verdict, basis
+        )
         return new.stop_if(useful & (t + 1 >= problem.k), Status.SPARSITY_REACHED)
 
-    def readout(self, A: Dense, problem: Problem, state: State) -> State:
-        values, trusted = state.work.fit(A, problem, state.x.indices)
+    def readout(self, A: Dictionary, problem: Problem, state: State) -> State:
+        values, trusted = self.basis(state).fit(A, problem, state.x.indices)
         fitted = State.at(A, problem, Sparse(state.x.indices, values))
         return fitted._replace(verdict=state.verdict).stop_if(~trusted, Status.STATIONARY)
 
-    def solve(self, A: Dense, problem: Problem, loop: Callable[[Algorithm], Outcome]) -> Outcome:
-        """Use the Gram matrix, and solve again without it where it ran out of digits."""
+
+@dataclass(frozen=True)
+class OMP(Orthogonalising):
+    def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+        chosen = strongest(problem.over_channels(state.work.correlations(A, state.x.indices)))
+        return self.with_atom(A, problem, state, state.work, chosen, t)
+
+    def solve(
+        self, A: Dictionary, problem: Problem, loop: Callable[[Algorithm], Outcome]
+    ) -> Outcome:
+        if not A.gathers(self.max_k) and self.max_k * A.shape[0] > _MOST_BASIS_ENTRIES:
+            return loop(RefittingOMP(self.max_k))
         if A.gram is None:
             return loop(self)
-        fast = loop(OMP(self.max_k, on_gram=True))
+        # Use the Gram matrix, and solve again without it where it ran out of digits.
+        fast = loop(GramOMP(self.max_k))
         gave_up = (fast.verdict == Status.STATIONARY) & ~(fast.residual_norm <= problem.tolerance)
         return replace_if(gave_up, lambda: loop(self), fast)
+
+
+class GramOMP(OMP):
+    def init(self, A: Dictionary, problem: Problem) -> State:
+        basis = CorrelationBasis.empty(A, problem, self.max_k)
+        return super().init(A, problem)._replace(work=basis)
+
+
+class RefittingOMP(Growing):
+    """OMP with a whole fit in each step, and so no basis."""
+
+    def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+        x, n = state.x, A.shape[1]
+        scores = self.scores(problem, outside(correlations(A, problem, x, state.work), x.indices))
+        chosen = strongest(scores)
+        support = x.indices.at[(x.indices < n).sum()].set(chosen, mode="drop")
+        new = State.at(A, problem, self.fit(A, problem, Sparse(support, x.values)))
+        useful = scores[chosen] > problem.noise_floor * A.atom_lengths(chosen)
+        full = (new.x.indices < n).sum() >= problem.k
+        return select(useful, new.stop_if(full, Status.SPARSITY_REACHED), state)
+
+    def scores(self, problem: Problem, correlations: Array) -> Array:
+        return jnp.abs(problem.over_channels(correlations))
+
+    def fit(self, A: Dictionary, problem: Problem, start: Sparse) -> Sparse:
+        return fit(A, problem.y, start.indices, start)
+
+
+class NonnegativeOMP(RefittingOMP):
+    takes_complex = False
+
+    @property
+    def default_max_steps(self) -> int:
+        return 10 + 5 * self.max_k
+
+    def scores(self, problem: Problem, correlations: Array) -> Array:
+        return jnp.maximum(correlations, 0)
+
+    def fit(self, A: Dictionary, problem: Problem, start: Sparse) -> Sparse:
+        return nonnegative_fit(A, problem.y, start, problem.noise_floor)

@@ -6,19 +6,19 @@ from typing import Unpack
 
 from jaxtyping import Array, Inexact, Int
 
-from jaxsparse.core import checks
+from jaxsparse import _checks as checks
 from jaxsparse.core.algorithm import State
-from jaxsparse.core.call import Count, Data, Options, Real, call
+from jaxsparse.core.call import Count, Data, Linear, Options, Real, call
+from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.least_squares import fit
 from jaxsparse.core.problem import Problem, correlations
 from jaxsparse.core.solution import Solution
 from jaxsparse.core.supports import Support, partially_thresholded, thresholded
-from jaxsparse.operators.dense import Dense
 from jaxsparse.solvers.ost import StartsFromOST
 
 
 def ompr(
-    A: Data, y: Data, k: Count, *, l: Count = 1, step: Real = 1.0, **options: Unpack[Options]
+    A: Linear, y: Data, k: Count, *, l: Count = 1, step: Real = 1.0, **options: Unpack[Options]
 ) -> Solution:
     """OMP with replacement: Algorithm 2 of Jain, Tewari and Dhillon (2011).
 
@@ -34,7 +34,7 @@ def ompr(
     return call("ompr", partial(OMPR, l=budget), A, y, k, options, step=step)
 
 
-def htp(A: Data, y: Data, k: Count, *, step: Real = 1.0, **options: Unpack[Options]) -> Solution:
+def htp(A: Linear, y: Data, k: Count, *, step: Real = 1.0, **options: Unpack[Options]) -> Solution:
     """Hard thresholding pursuit (Foucart), which is `ompr` with l = k.
 
     >>> import numpy as np, jaxsparse as js
@@ -53,14 +53,16 @@ class OMPR(StartsFromOST):
     def typical_steps(self) -> int:
         return 8 + self.max_k // (self.l or self.max_k)
 
-    def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+    def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         x = state.x
         z = x.added_to(problem.step * correlations(A, problem, x, state.work))
         return self.project(A, problem, z, x.indices)
 
-    def project(self, A: Dense, problem: Problem, z: Inexact[Array, " n"], old: Support) -> State:
+    def project(
+        self, A: Dictionary, problem: Problem, z: Inexact[Array, " n"], old: Support
+    ) -> State:
         if self.l is None or self.l >= self.max_k:
             kept = thresholded(z, problem.k, self.max_k)
         else:
             kept = partially_thresholded(z, old, problem.k, self.max_k, self.l)
-        return State.at(A, problem, fit(A, problem.y, kept.indices))
+        return State.at(A, problem, fit(A, problem.y, kept.indices, kept))

@@ -5,15 +5,15 @@ from typing import Unpack
 from jaxtyping import Array, Int
 
 from jaxsparse.core.algorithm import Algorithm, State
-from jaxsparse.core.call import Count, Data, Options, call
+from jaxsparse.core.call import Count, Data, Linear, Options, call
+from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.least_squares import fit
 from jaxsparse.core.problem import Problem, correlations
 from jaxsparse.core.solution import Solution, Status
 from jaxsparse.core.supports import largest
-from jaxsparse.operators.dense import Dense
 
 
-def ost(A: Data, y: Data, k: Count, **options: Unpack[Options]) -> Solution:
+def ost(A: Linear, y: Data, k: Count, **options: Unpack[Options]) -> Solution:
     """One-step thresholding: take the k largest |Aᴴy|, and fit y on them by least squares.
 
     Algorithm 5.1 of Chi's lecture on greedy recovery (2018). It is the cheapest solver, and
@@ -26,7 +26,7 @@ def ost(A: Data, y: Data, k: Count, **options: Unpack[Options]) -> Solution:
     return call("ost", OST, A, y, k, options)
 
 
-def one_step_estimate(A: Dense, problem: Problem, slots: int) -> State:
+def one_step_estimate(A: Dictionary, problem: Problem, slots: int) -> State:
     support = largest(correlations(A, problem), problem.k, slots)
     return State.at(A, problem, fit(A, problem.y, support))
 
@@ -34,7 +34,7 @@ def one_step_estimate(A: Dense, problem: Problem, slots: int) -> State:
 class StartsFromOST(Algorithm):
     """For methods whose papers begin with k atoms in hand."""
 
-    def init(self, A: Dense, problem: Problem) -> State:
+    def init(self, A: Dictionary, problem: Problem) -> State:
         if problem.x0 is None:
             return one_step_estimate(A, problem, self.max_k)
         return super().init(A, problem)
@@ -45,7 +45,7 @@ class OST(Algorithm):
     default_max_steps = 1
     typical_steps = 1
 
-    def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+    def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         state = one_step_estimate(A, problem, self.max_k)
         full = (state.x.indices < A.shape[1]).sum() >= problem.k
         return state.stop_if(True, Status.STATIONARY).stop_if(full, Status.SPARSITY_REACHED)

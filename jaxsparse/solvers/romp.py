@@ -7,18 +7,18 @@ from typing import Unpack
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsparse.core import checks
+from jaxsparse import _checks as checks
 from jaxsparse.core.algorithm import Algorithm, State
-from jaxsparse.core.call import Count, Data, Options, call
+from jaxsparse.core.call import Count, Data, Linear, Options, call
+from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.least_squares import fit
 from jaxsparse.core.problem import Problem, correlations
 from jaxsparse.core.solution import Solution, Status
 from jaxsparse.core.supports import Sparse, outside, ranked, union
-from jaxsparse.operators.dense import Dense
 
 
 def romp(
-    A: Data, y: Data, k: Count, *, max_support: int | None = None, **options: Unpack[Options]
+    A: Linear, y: Data, k: Count, *, max_support: int | None = None, **options: Unpack[Options]
 ) -> Solution:
     """Regularized OMP (Needell and Vershynin 2009): add groups of atoms of comparable strength.
 
@@ -45,12 +45,12 @@ class ROMP(Algorithm):
     def default_max_steps(self) -> int:
         return self.max_support or 2 * self.max_k  # each step adds an atom
 
-    def init(self, A: Dense, problem: Problem) -> State:
+    def init(self, A: Dictionary, problem: Problem) -> State:
         n = A.shape[1]
         slots = min((self.max_support or 2 * self.max_k) + self.max_k - 1, n)
         return State.of(Sparse.zero(slots, n, problem.y), problem.y)
 
-    def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+    def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         n, support = A.shape[1], state.x.indices
         u = jnp.abs(outside(correlations(A, problem, state.x, state.work), support))
         rounding = problem.noise_floor * A.atom_lengths(jnp.arange(n))
@@ -58,7 +58,7 @@ class ROMP(Algorithm):
         regular = jnp.where(_most_energetic_comparable(sizes), atoms, n)
         support = union(support, regular, n)[: support.size]  # no repeats, so no gaps
         full = (support < n).sum() >= (self.max_support or 2 * problem.k)
-        state = State.at(A, problem, fit(A, problem.y, support))
+        state = State.at(A, problem, fit(A, problem.y, support, state.x))
         return state.stop_if(full, Status.SPARSITY_REACHED)
 
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jaxsparse.core.algorithm import DenseAlgorithm, State
-from jaxsparse.core.call import Data, OptionsWithoutK, call_without_k
+from jaxsparse.core.call import Data, Linear, OptionsWithoutK, call_without_k
+from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.problem import Problem
 from jaxsparse.core.solution import Solution, Status
 from jaxsparse.core.supports import shrunk
-from jaxsparse.operators.dense import Dense
 from jaxsparse.solvers.two_stage import TwoStage
 
 _MEDIAN_OF_MODULUS = 0.6745  # of a standard normal
@@ -20,7 +20,7 @@ _LEAST_FALSE_ALARM_RATE = 1e-4  # the fitted curve for IST is negative below δ 
 _ROUNDING = 2  # in a coefficient, in epsilons of ‖y‖
 
 
-def tuned_ist(A: Data, y: Data, **options: Unpack[OptionsWithoutK]) -> Solution:
+def tuned_ist(A: Linear, y: Data, **options: Unpack[OptionsWithoutK]) -> Solution:
     """Iterative soft thresholding, as tuned by Maleki and Donoho (2010).
 
     Each step sets x ← soft(x + 0.6·Aᴴr). The threshold is the size that Gaussian interference,
@@ -38,7 +38,7 @@ def tuned_ist(A: Data, y: Data, **options: Unpack[OptionsWithoutK]) -> Solution:
     return call_without_k("tuned_ist", build, A, y, options)
 
 
-def tuned_iht(A: Data, y: Data, **options: Unpack[OptionsWithoutK]) -> Solution:
+def tuned_iht(A: Linear, y: Data, **options: Unpack[OptionsWithoutK]) -> Solution:
     """Iterative hard thresholding, as tuned by Maleki and Donoho (2010).
 
     Like `tuned_ist`, with a hard threshold, a step of 0.65 and the rate
@@ -56,7 +56,7 @@ def tuned_iht(A: Data, y: Data, **options: Unpack[OptionsWithoutK]) -> Solution:
     return call_without_k("tuned_iht", build, A, y, options)
 
 
-def tuned_two_stage(A: Data, y: Data, **options: Unpack[OptionsWithoutK]) -> Solution:
+def tuned_two_stage(A: Linear, y: Data, **options: Unpack[OptionsWithoutK]) -> Solution:
     """Subspace pursuit with the most atoms it can recover, as tuned by Maleki and Donoho (2010).
 
     It assumes k = ⌊(0.044417δ² + 0.34142δ + 0.14844)·m⌋.
@@ -82,12 +82,12 @@ class TunedThresholding(DenseAlgorithm):
     judges_progress = False
     default_max_steps = 2000
 
-    def init(self, A: Dense, problem: Problem) -> State:
+    def init(self, A: Dictionary, problem: Problem) -> State:
         x = self.start(A, problem)
         r = problem.y - A.mv(x)
         return State.dense(x, r, r)
 
-    def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+    def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         old = state.x.values
         move = self.relaxation * problem.step * A.rmv(state.work)
         deviations = NormalDist().inv_cdf(1 - self.false_alarm_rate / 2)

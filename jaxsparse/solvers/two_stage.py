@@ -7,19 +7,19 @@ from typing import Unpack
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from jaxsparse import _checks as checks
 from jaxsparse._numerics import select
-from jaxsparse.core import checks
 from jaxsparse.core.algorithm import Algorithm, State
-from jaxsparse.core.call import Count, Data, Options, call
+from jaxsparse.core.call import Count, Data, Linear, Options, call
+from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.least_squares import fit
 from jaxsparse.core.problem import Problem, correlations
 from jaxsparse.core.solution import Solution
 from jaxsparse.core.supports import Sparse, Support, outside, pruned, ranked, union
-from jaxsparse.operators.dense import Dense
 from jaxsparse.solvers.ost import StartsFromOST
 
 
-def cosamp(A: Data, y: Data, k: Count, **options: Unpack[Options]) -> Solution:
+def cosamp(A: Linear, y: Data, k: Count, **options: Unpack[Options]) -> Solution:
     """CoSaMP (Needell and Tropp), as in Algorithm 5.4 of Chi's lecture on greedy recovery (2018).
 
     Each step merges the 2k largest |Aᴴr| with the support, fits y on those atoms, and keeps the k
@@ -33,7 +33,7 @@ def cosamp(A: Data, y: Data, k: Count, **options: Unpack[Options]) -> Solution:
 
 
 def two_stage(
-    A: Data, y: Data, k: Count, *, l: Count | None = None, **options: Unpack[Options]
+    A: Linear, y: Data, k: Count, *, l: Count | None = None, **options: Unpack[Options]
 ) -> Solution:
     """Two-stage thresholding, from section 4 of Jain, Tewari and Dhillon (2011).
 
@@ -49,7 +49,7 @@ def two_stage(
     return call("two_stage", partial(TwoStage, l=budget), A, y, k, options)
 
 
-def subspace_pursuit(A: Data, y: Data, k: Count, **options: Unpack[Options]) -> Solution:
+def subspace_pursuit(A: Linear, y: Data, k: Count, **options: Unpack[Options]) -> Solution:
     """Subspace pursuit (Dai and Milenkovic), which is `two_stage` with l = k.
 
     >>> import numpy as np, jaxsparse as js
@@ -60,24 +60,25 @@ def subspace_pursuit(A: Data, y: Data, k: Count, **options: Unpack[Options]) -> 
 
 
 class CoSaMP(Algorithm):
-    def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+    def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         z = correlations(A, problem, state.x, state.work)
         _, candidates = ranked(jnp.abs(z), 2 * problem.k, 2 * self.max_k)
-        return State.at(A, problem, _fit_and_prune(A, problem, state.x.indices, candidates))
+        return State.at(A, problem, _fit_and_prune(A, problem, state.x, candidates))
 
 
 @dataclass(frozen=True)
 class TwoStage(StartsFromOST):
     l: int | None  # None stands for k, which may be traced
 
-    def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+    def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         z = outside(correlations(A, problem, state.x, state.work), state.x.indices)
         _, candidates = ranked(jnp.abs(z), self.l or problem.k, self.l or self.max_k)
-        kept = _fit_and_prune(A, problem, state.x.indices, candidates)
-        new = State.at(A, problem, fit(A, problem.y, kept.indices))
+        kept = _fit_and_prune(A, problem, state.x, candidates)
+        new = State.at(A, problem, fit(A, problem.y, kept.indices, kept))
         return select(new.residual_norm < state.residual_norm, new, state)
 
 
-def _fit_and_prune(A: Dense, problem: Problem, support: Support, candidates: Support) -> Sparse:
+def _fit_and_prune(A: Dictionary, problem: Problem, x: Sparse, candidates: Support) -> Sparse:
     n = A.shape[1]
-    return pruned(fit(A, problem.y, union(support, candidates, n)), problem.k, support.size, n)
+    wide = fit(A, problem.y, union(x.indices, candidates, n), x)
+    return pruned(wide, problem.k, x.indices.size, n)

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxsparse._numerics import energy, epsilon, matmul, norm, squared
+from jaxsparse._numerics import energy, epsilon, norm, squared
 from jaxsparse.core.algorithm import DenseAlgorithm, State
-from jaxsparse.core.call import Data, OptionsWithoutK, call_without_k
+from jaxsparse.core.call import Data, Linear, OptionsWithoutK, call_without_k
+from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.problem import Problem
 from jaxsparse.core.solution import Solution, Status
-from jaxsparse.operators.dense import Dense, Spectrum
+from jaxsparse.core.spectrum import FlatSpectrum, Spectrum
 
 DAMPING = 0.85  # the share of a new message that is taken
 _START_SNR = 100
@@ -20,7 +21,7 @@ _SETTLED = 1e-4  # a move below this share of the posterior's spread ends the so
 _MARGIN = 1e-4  # keeps a divergence inside (0, 1)
 
 
-def vamp(A: Data, y: Data, **options: Unpack[OptionsWithoutK]) -> Solution:
+def vamp(A: Linear, y: Data, **options: Unpack[OptionsWithoutK]) -> Solution:
     """EM-VAMP (Rangan, Schniter and Fletcher; Fletcher and Schniter), which needs no k.
 
     It takes each entry of x to be zero or Gaussian, and learns the share of non-zeros, their
@@ -76,7 +77,7 @@ class VAMP(DenseAlgorithm):
     needs_spectrum = True
     default_max_steps = 1000
 
-    def init(self, A: Dense, problem: Problem) -> State:
+    def init(self, A: Dictionary, problem: Problem) -> State:
         assert A.spectrum is not None
         (m, n), x = A.shape, self.start(A, problem)
         power = energy(problem.y) / energy(A.spectrum.values)  # of an entry of x
@@ -86,10 +87,12 @@ class VAMP(DenseAlgorithm):
         unreachable = norm(A.rmv(problem.y)) <= 0
         return State.dense(x, problem.y, work).stop_if(unreachable, Status.STATIONARY)
 
-    def step(self, A: Dense, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+    def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         return self.damped_step(A, problem, state.work, DAMPING)
 
-    def damped_step(self, A: Dense, problem: Problem, work: _Work, damping: Array | float) -> State:
+    def damped_step(
+        self, A: Dictionary, problem: Problem, work: _Work, damping: Array | float
+    ) -> State:
         assert A.spectrum is not None
         old, prior, noise, old_mean = work
         r = problem.y - A.mv(old.mean)
@@ -110,7 +113,10 @@ class VAMP(DenseAlgorithm):
 
 
 def linear_message(
-    spectrum: Spectrum, r: Inexact[Array, " m"], message: Message, noise: Float[Array, ""]
+    spectrum: Spectrum | FlatSpectrum,
+    r: Inexact[Array, " m"],
+    message: Message,
+    noise: Float[Array, ""],
 ) -> Message:
     """What y adds to a message about x, whose mean has the residual r."""
     signal = message.variance * spectrum.values**2
@@ -147,11 +153,11 @@ def _learned_prior(posterior: Posterior) -> Prior:
 
 
 def _learned_noise(
-    spectrum: Spectrum, problem: Problem, r: Array, variance: Array, noise: Array
+    spectrum: Spectrum | FlatSpectrum, problem: Problem, r: Array, variance: Array, noise: Array
 ) -> Float[Array, ""]:
     """The expected ‖y − Ax‖²/m under the linear estimate, and at least that of rounding."""
-    inside = spectrum.whitened(r) * spectrum.values
-    outside = energy(r - matmul(spectrum.left, inside))
+    whitened = spectrum.whitened(r)
+    inside, outside = whitened * spectrum.values, energy(r - spectrum.coloured(whitened))
     kept = noise / (variance * spectrum.values**2 + noise)
     expected = outside + energy(kept * inside) + noise * (1 - kept).sum()
     return jnp.maximum(expected, problem.noise_floor**2) / r.size

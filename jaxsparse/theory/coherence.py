@@ -9,11 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
+from jaxsparse import _checks as checks
 from jaxsparse._numerics import matmul
-from jaxsparse.core import checks
 from jaxsparse.core.call import Data
-from jaxsparse.core.problem import scaled
-from jaxsparse.operators.dense import Spectrum
+from jaxsparse.core.problem import Source, scaled
+from jaxsparse.core.spectrum import Spectrum
 
 _BLOCK_ENTRIES = 2**23  # of the Gram matrix at a time
 
@@ -84,7 +84,7 @@ def checked_support(indices: Data, n: int) -> Any:
 @partial(jax.jit, static_argnums=1)
 def babel_profile(matrix: Inexact[Array, "m n"], k: int) -> Float[Array, " k"]:
     """μ₁(1) to μ₁(k), in one pass."""
-    A, n = scaled(matrix, normalize=True).operator, matrix.shape[1]
+    A, n = scaled(Source(matrix), matrix.dtype, normalize=True).dictionary, matrix.shape[1]
     rows = max(1, min(n, _BLOCK_ENTRIES // n))
 
     def block(first: Int[Array, ""]) -> Array:
@@ -100,7 +100,7 @@ def babel_profile(matrix: Inexact[Array, "m n"], k: int) -> Float[Array, " k"]:
 
 @jax.jit
 def _recovery_coefficient(matrix: Inexact[Array, "m n"], support: Int[Array, " k"]) -> Array:
-    A = scaled(matrix, normalize=True).operator
+    A = scaled(Source(matrix), matrix.dtype, normalize=True).dictionary
     left, values, right = Spectrum.of(A.atoms(support).T)
     inverse = matmul(right.conj().T / jnp.where(values > 0, values, 1)[None, :], left.conj().T)
     sums = (jnp.abs(matmul(inverse, matrix)).sum(axis=0) * A.scale).at[support].set(0)

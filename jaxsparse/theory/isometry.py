@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from numpy.typing import NDArray
 
-from jaxsparse.core import checks
+from jaxsparse import _checks as checks
 from jaxsparse.core.call import Data
-from jaxsparse.operators.dense import column_norms
+from jaxsparse.operators.norms import column_norms
 from jaxsparse.theory import supports
 from jaxsparse.theory.coherence import babel_profile
 

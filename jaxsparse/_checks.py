@@ -3,12 +3,20 @@
 import difflib
 import operator
 from collections.abc import Collection
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Int
+from numpy.typing import ArrayLike
+
+Data = Array | ArrayLike
+
+
+class Typed(Protocol):
+    @property
+    def dtype(self) -> np.dtype: ...
 
 
 def is_traced(value: Any) -> bool:
@@ -19,6 +27,8 @@ def as_array(name: str, value: Any) -> Array | np.ndarray:
     """`value` as an array of numbers, left where it lies."""
     if isinstance(value, jax.Array):
         return value
+    if hasattr(value, "as_matrix") and hasattr(value, "mv"):
+        raise TypeError(f"{name} must be an array here, not an operator; pass {name}.as_matrix()")
     if any(is_traced(leaf) for leaf in jax.tree.leaves(value, lambda v: isinstance(v, dict))):
         return jnp.asarray(value)
     if hasattr(value, "toarray") or hasattr(value, "todense"):
@@ -39,7 +49,7 @@ def as_array(name: str, value: Any) -> Array | np.ndarray:
     return array
 
 
-def working_dtype(*arrays: Array | np.ndarray) -> np.dtype:
+def working_dtype(*arrays: Typed) -> np.dtype:
     """The common dtype, with integers and half floats promoted."""
     inexact = [a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.inexact)] or [np.dtype(float)]
     double = any(jnp.finfo(dtype).bits >= 64 for dtype in inexact)
@@ -84,6 +94,37 @@ def matrix(A: Any) -> Array:
     array = as_array("A", A)
     check_shapes(array.shape, array.shape[:1])
     return finite_array("A", array, working_dtype(array))
+
+
+def filled_array(name: str, value: Any) -> Array:
+    """An array with at least one entry, checked and in its working dtype."""
+    array = as_array(name, value)
+    if array.size == 0:
+        raise ValueError(f"{name} is empty: it has shape {array.shape}")
+    return finite_array(name, array, working_dtype(array))
+
+
+def indices(name: str, value: Any, n: int, *, distinct: bool = True) -> Int[Array, " count"]:
+    """Positions from 0 to n − 1, given as such or as a boolean mask."""
+    array = as_array(name, value)
+    if array.dtype == bool:
+        if is_traced(array):
+            raise TypeError(f"a mask fixes shapes, so {name} cannot be a traced one; pass indices")
+        if array.size != n:
+            raise ValueError(f"as a mask, {name} needs {n} entries, but has shape {array.shape}")
+        array = np.flatnonzero(array)
+    if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
+        raise TypeError(
+            f"{name} must be a list of integers or a boolean mask, but has shape {array.shape} "
+            f"and dtype {array.dtype}"
+        )
+    if not is_traced(array):
+        values, counts = np.unique(np.asarray(array), return_counts=True)
+        for wrong in values[(values < 0) | (values >= n)][:1]:
+            raise ValueError(f"{name} must lie from 0 to {n - 1}, but holds {wrong}")
+        for repeated in values[counts > 1][: int(distinct)]:
+            raise ValueError(f"{name} must not repeat, but holds {repeated} more than once")
+    return jnp.asarray(array, jnp.int32)
 
 
 def check_shapes(A: tuple[int, ...], y: tuple[int, ...]) -> None:

@@ -1,0 +1,179 @@
+"""A as algorithms see it: with rescaled columns, which are called atoms."""
+
+import abc
+from dataclasses import replace
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from jaxsparse._numerics import entry, matmul
+from jaxsparse.core.kept import Kept
+from jaxsparse.core.spectrum import FlatSpectrum, Spectrum
+from jaxsparse.core.supports import Sparse, Support
+from jaxsparse.operators.base import Operator
+
+_FEW_PRODUCTS = 64  # cost no more than a fit by conjugate gradients
+_MOST_STORED_SLOTS = 1024
+_MOST_GATHERED_ENTRIES = 2**24
+
+
+class Dictionary(eqx.Module):
+    """A · diag(scale), less its part in the span of the kept atoms. The product is not formed."""
+
+    scale: Float[Array, " n"] = eqx.field(kw_only=True)
+    # The norms of the atoms before any are kept, unless they are all 1 or 0.
+    lengths: Float[Array, " n"] | None = eqx.field(default=None, kw_only=True)
+    kept: Kept | None = eqx.field(default=None, kw_only=True)
+    gram: Inexact[Array, "n n"] | None = eqx.field(default=None, kw_only=True)  # row i is Aᴴaᵢ
+    spectrum: Spectrum | FlatSpectrum | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def has_exact_lengths(self) -> bool:
+        return True
+
+    @abc.abstractmethod
+    def mv(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]: ...
+
+    @abc.abstractmethod
+    def rmv(self, r: Inexact[Array, " m"]) -> Inexact[Array, " n"]: ...
+
+    @abc.abstractmethod
+    def atoms(self, indices: Support) -> Inexact[Array, "slots m"]:
+        """The chosen columns, as rows. An index of n gives a row of zeros."""
+
+    @abc.abstractmethod
+    def with_spectrum(self) -> "Dictionary": ...
+
+    def gathers(self, slots: int) -> bool:
+        """Whether this many atoms are cheap to form and to hold."""
+        return True
+
+    def atom(self, index: Int[Array, ""]) -> Inexact[Array, " m"]:
+        return self.atoms(index[None])[0]
+
+    def combined(self, x: Sparse) -> Inexact[Array, " m"]:
+        """Ax."""
+        return matmul(x.values, self.atoms(x.indices))
+
+    def atom_lengths(self, indices: Support) -> Float[Array, " slots"]:
+        """The norms of the chosen atoms, with 1 in place of 0."""
+        if self.lengths is None:
+            return jnp.ones(indices.shape, self.scale.dtype)
+        lengths = jnp.take(self.lengths, indices, mode="fill", fill_value=0)
+        return jnp.where(lengths > 0, lengths, 1)
+
+    def atom_products(self, indices: Support, atoms: Array) -> Inexact[Array, "slots slots"]:
+        """⟨aᵢ, aⱼ⟩ for `atoms`, which stand at `indices`, and 0 where an index is n."""
+        if self.gram is None:
+            return matmul(atoms.conj(), atoms.T)
+        used = indices < self.shape[1]
+        block = self.gram.at[indices[:, None], indices[None, :]].get(
+            mode="clip", wrap_negative_indices=False
+        )
+        return jnp.where(used[:, None] & used[None, :], block.conj(), 0)
+
+
+class Dense(Dictionary):
+    """A matrix in memory. Its other layouts change the speed of the methods, not their meaning."""
+
+    matrix: Inexact[Array, "m n"]
+    atom_major: Inexact[Array, "n m"] | None = None
+    slabs: int = eqx.field(default=1, static=True)  # how many groups of rows `rmv` sums over
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        m, n = self.matrix.shape
+        return m, n
+
+    def mv(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+        if self.atom_major is not None:
+            return matmul(x, self.atom_major)
+        return matmul(self.matrix, x * self.scale)
+
+    def rmv(self, r: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
+        """Aᴴr, written as r @ A because XLA's CPU backend copies A to transpose it."""
+        if self.slabs == 1:
+            return matmul(r.conj(), self.matrix).conj() * self.scale
+        slabs = self.matrix.reshape(self.slabs, -1, self.shape[1])
+        parts = matmul(r.conj().reshape(self.slabs, 1, -1), slabs)
+        return parts.sum(axis=(0, 1)).conj() * self.scale
+
+    def atom(self, index: Int[Array, ""]) -> Inexact[Array, " m"]:
+        if self.atom_major is not None:
+            return entry(self.atom_major, index)
+        return entry(self.matrix, index, axis=1) * entry(self.scale, index)
+
+    def atoms(self, indices: Support) -> Inexact[Array, "slots m"]:
+        if self.atom_major is not None:
+            rows = jnp.take(self.atom_major, indices, axis=0, mode="clip")
+        else:
+            columns = jnp.take(self.matrix, indices, axis=1, mode="clip")
+            rows = columns.T * jnp.take(self.scale, indices, mode="clip")[:, None]
+        return jnp.where(indices[:, None] < self.shape[1], rows, 0)
+
+    def with_atom_major(self) -> "Dense":
+        return replace(self, atom_major=self.matrix.T * self.scale[:, None])
+
+    def with_slabs(self) -> "Dense":
+        """For one signal: XLA may keep a lone r @ A on one core, but spreads a stack of them."""
+        return replace(self, slabs=next(c for c in (4, 6, 5, 3, 7, 2, 1) if self.shape[0] % c == 0))
+
+    def with_spectrum(self) -> "Dense":
+        return replace(self, spectrum=Spectrum.of(self.matrix * self.scale[None, :]))
+
+    def with_gram(self) -> "Dense":
+        rows = self.matrix.T * self.scale[:, None]
+        return replace(self, atom_major=rows, gram=matmul(rows, rows.T.conj()))
+
+
+class MatrixFree(Dictionary):
+    operator: Operator
+    dtype: np.dtype = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.operator.shape
+
+    @property
+    def has_exact_lengths(self) -> bool:
+        return self.operator.has_exact_norms
+
+    def mv(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+        return self._free(self.operator.mv(x * self.scale))
+
+    def rmv(self, r: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
+        return self.operator.rmv(self._free(r)) * self.scale
+
+    def gathers(self, slots: int) -> bool:
+        return gathers(self.operator, slots)
+
+    def atoms(self, indices: Support) -> Inexact[Array, "slots m"]:
+        scale = jnp.take(self.scale, indices, mode="fill", fill_value=0)
+        rows = self.operator._atoms(jnp.minimum(indices, self.shape[1] - 1), self.dtype)
+        rows *= scale[:, None]
+        return rows if self.kept is None else self.kept.removed_from_atoms(rows)
+
+    def combined(self, x: Sparse) -> Inexact[Array, " m"]:
+        if self.operator._stores_columns and self.gathers(x.indices.size):
+            return super().combined(x)
+        return self.mv(x.dense(self.shape[1]))
+
+    def with_spectrum(self) -> "MatrixFree":
+        """For orthogonal rows of one length, and one scale for all atoms."""
+        assert self.operator._row_norm is not None
+        size = self.scale.max() * self.operator._row_norm
+        return replace(self, spectrum=FlatSpectrum(self, size.astype(self.scale.dtype)))
+
+    def _free(self, r: Inexact[Array, " m"]) -> Inexact[Array, " m"]:
+        return r if self.kept is None else self.kept.removed_from(r)
+
+
+def gathers(operator: Operator, slots: int) -> bool:
+    most = _MOST_STORED_SLOTS if operator._stores_columns else _FEW_PRODUCTS
+    return slots <= most and slots * operator.shape[0] <= _MOST_GATHERED_ENTRIES

@@ -1,0 +1,179 @@
+"""What every operator can do, and the checks on its arguments."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+
+from jaxsparse import _checks as checks
+from jaxsparse._checks import Data
+from jaxsparse.operators import norms
+
+Shape = int | tuple[int, ...]
+
+_ENTRIES_AT_ONCE = 2**22
+
+
+class Operator(eqx.Module):
+    """An m×n linear map that is applied without being stored. Its arrays are a pytree's leaves.
+
+    `B @ C` composes operators or matrices, `B @ x` applies one to a vector, `2 * B` scales it,
+    and `B.H` is its adjoint.
+    """
+
+    __array_ufunc__ = None  # so that NumPy leaves `array @ operator` to us
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The least dtype of a product. A transform works in the precision of its argument."""
+        return np.dtype(np.float32)
+
+    @property
+    def has_exact_norms(self) -> bool:
+        """Whether `column_norms` has a closed form, rather than an estimate."""
+        return jax.eval_shape(lambda: self._norms(self.dtype)) is not None
+
+    @property
+    def H(self) -> "Operator":
+        """The adjoint."""
+        return _algebra().Adjoint(self)
+
+    def mv(self, x: Data) -> Inexact[Array, "*batch m"]:
+        """Ax, for x of shape (n,) or (batch, n)."""
+        return self._applied(self._mv, "x", x, self.shape[1])
+
+    def rmv(self, y: Data) -> Inexact[Array, "*batch n"]:
+        """Aᴴy, for y of shape (m,) or (batch, m)."""
+        return self._applied(self._rmv, "y", y, self.shape[0])
+
+    def columns(self, indices: Data, dtype: Any = None) -> Inexact[Array, "m count"]:
+        """The chosen columns. `dtype` defaults to the most precise that JAX allows."""
+        chosen = checks.indices("indices", indices, self.shape[1], distinct=False)
+        return self._atoms(chosen, self._precision(dtype)).T
+
+    def column_norms(self, dtype: Any = None) -> Float[Array, " n"]:
+        """The norm of each column, or the estimate that `docs/operators.md` describes."""
+        dtype = self._precision(dtype)
+        exact = self._norms(dtype)
+        return norms.estimated(self.rmv, self.shape, dtype) if exact is None else exact
+
+    def with_column_norms(self, values: Data) -> "Operator":
+        """The same operator, with column norms that you know: one number, or n of them."""
+        return _algebra().KnownNorms(self, values)
+
+    def as_matrix(self, dtype: Any = None) -> Inexact[Array, "m n"]:
+        """The dense matrix. No solver calls this."""
+        return self.columns(np.arange(self.shape[1]), dtype)
+
+    def __matmul__(self, other: Any) -> Any:
+        if not isinstance(other, Operator) and np.ndim(other) == 1:
+            return self.mv(other)
+        return _algebra().product(self, other)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        if np.ndim(other) == 1:
+            return self.rmv(checks.as_array("y", other).conj()).conj()
+        return _algebra().product(other, self)
+
+    def __mul__(self, factor: ArrayLike) -> "Operator":
+        return _algebra().Multiple(self, factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: ArrayLike) -> "Operator":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
+    # What a subclass supplies. Vectors and `dtype` are at least as wide as `self.dtype`, and a
+    # real operator is given real vectors only.
+
+    @abc.abstractmethod
+    def _mv(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]: ...
+
+    def _rmv(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
+        transpose = jax.linear_transpose(self._mv, jax.ShapeDtypeStruct(self.shape[1:], y.dtype))
+        return transpose(y.conj())[0].conj()
+
+    def _atoms(self, indices: Int[Array, " count"], dtype: np.dtype) -> Inexact[Array, "count m"]:
+        def atom(index: Array) -> Array:
+            return self.mv((jnp.arange(self.shape[1]) == index).astype(self._native(dtype)))
+
+        return in_batches(atom, indices, max(self.shape)).astype(dtype)
+
+    def _norms(self, dtype: np.dtype) -> Float[Array, " n"] | None:
+        """The column norms, if they have a closed form."""
+        return None
+
+    @property
+    def _stores_columns(self) -> bool:
+        """Whether a column costs about m operations, rather than a product."""
+        return False
+
+    @property
+    def _row_norm(self) -> ArrayLike | None:
+        """The c for which AAᴴ = c²I, if one is known."""
+        return None
+
+    @property
+    def _unitary(self) -> bool:
+        return False
+
+    def _precision(self, dtype: Any) -> np.dtype:
+        widest = np.promote_types(self.dtype, float if dtype is None else dtype)
+        return jax.dtypes.canonicalize_dtype(widest)
+
+    def _native(self, dtype: np.dtype) -> np.dtype:
+        """`dtype`, made real if the operator is."""
+        return dtype if self.dtype.kind == "c" else np.finfo(dtype).dtype
+
+    def _applied(self, function: Callable[[Array], Array], name: str, v: Data, size: int) -> Array:
+        array = checks.as_array(name, v)
+        if array.ndim not in (1, 2) or array.shape[-1] != size:
+            raise ValueError(
+                f"the operator has shape {self.shape}, so {name} must have shape ({size},) or "
+                f"(batch, {size}), but it has shape {array.shape}; flatten an image with ravel()"
+            )
+        vectors = jnp.asarray(array, checks.working_dtype(self, array))
+
+        def one(vector: Array) -> Array:
+            if jnp.iscomplexobj(vector) and self.dtype.kind != "c":
+                return lax.complex(*jax.vmap(function)(jnp.stack([vector.real, vector.imag])))
+            return function(vector)
+
+        return one(vectors) if vectors.ndim == 1 else jax.vmap(one)(vectors)
+
+
+def in_batches(function: Callable[[Array], Array], stack: Array, entries: int) -> Array:
+    """Map a function whose work space is `entries` numbers, in bounded memory."""
+    width = _ENTRIES_AT_ONCE // entries
+    if width >= len(stack):
+        return jax.vmap(function)(stack)
+    return lax.map(function, stack, batch_size=width if width > 8 else None)
+
+
+def signal_shape(name: str, value: Any) -> tuple[int, ...]:
+    """A length, or the shape of an array that operators see flattened."""
+    sizes = value if isinstance(value, tuple | list) and value else (value,)
+    shape = tuple(checks.static_integer(name, size, 1) for size in sizes)
+    if math.prod(shape) >= 2**31:
+        raise ValueError(f"{name} = {value!r} has too many entries for 32-bit indices")
+    return shape
+
+
+def _algebra() -> Any:
+    from jaxsparse.operators import algebra  # which builds on this module
+
+    return algebra
