@@ -9,12 +9,14 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from typing import Any
 
+from benchmarks.photograph import TARGET_PSNR
 from benchmarks.problems import Shape
 from benchmarks.racing import Contender, Result, best, measure, race
 
 MANY = Shape(256, 1024, 32, 1000)
 FEW = MANY._replace(signals=200)
 TRIALS = Shape(400, 2000, 40, 100, own_matrices=True)
+PHOTO = Shape(512**2 // 4, 512**2, 5000, 1)
 NEIGHBOURS = [Shape(250, 1000, 30, 777), Shape(128, 512, 12, 3000), Shape(500, 1500, 50, 500)]
 SOLVERS = (
     *("ost", "mp", "omp", "romp", "cosamp", "subspace_pursuit", "iht", "htp", "ompr"),
@@ -44,10 +46,10 @@ def race_success_rate() -> Iterator[str]:
     peers: dict[str, list[Contender]] = {}
     if find_spec("sklearn"):
         peers["NumPy and scikit-learn"] = [
-            partial(measure, "scikit_learn_trials", TRIALS, blas_threads=b) for b in (0, 1)
+            partial(measure, "trials.scikit_learn", TRIALS, blas_threads=b) for b in (0, 1)
         ]
     title = "`success_rate(omp)`, 400×2000, k = 40, 100 trials, drawing included"
-    return race(title, partial(measure, "jaxsparse_trials", TRIALS), peers, NOISY_ROUNDS)
+    return race(title, partial(measure, "trials.jaxsparse", TRIALS), peers, NOISY_ROUNDS)
 
 
 def race_thresholding(cr_sparse_python: str | None) -> Iterator[str]:
@@ -141,11 +143,42 @@ def trial_growth() -> Iterator[str]:
     yield "\n| `success_rate(omp)`, 400×2000, k = 40 | Per trial (ms) | Peak memory (GB) |"
     yield "|---|---|---|"
     for trials in (1000, 10_000):
-        result = measure("jaxsparse_trials", TRIALS._replace(signals=trials))
+        result = measure("trials.jaxsparse", TRIALS._replace(signals=trials))
         yield (
             f"| {trials} trials | {1e3 * result.seconds / trials:.1f} "
             f"| {result.peak_bytes / 1e9:.2f} |"
         )
+
+
+def photograph() -> Iterator[str]:
+    yield "\n| 512×512 photograph, to 26 dB | Time (ms) | PSNR (dB) | Peak memory (GB) |"
+    yield "|---|---|---|---|"
+    ours, theirs = (partial(measure, f"photograph.{who}", PHOTO) for who in ("jaxsparse", "pylops"))
+    soft = {"threshkind": "soft-percentile", "perc": 5}
+    hard = {"threshkind": "hard-percentile", "perc": 1.5}
+    rows: dict[str, list[Contender]] = {
+        "`iht`, at its defaults": [ours],
+        "`iht`, tuned": [partial(ours, step=step) for step in (0.625, 0.75, 0.875)],
+    }
+    if find_spec("pylops"):
+        for title, sizes in (("step 1/‖A‖²", [1]), ("tuned", [2, 3, 3.5, 4])):
+            rows[f"PyLops, {title}"] = [
+                partial(theirs, solver=solver, alpha=alpha, **threshold)
+                for solver, threshold in (("ista", soft), ("ista", hard), ("fista", soft))
+                for alpha in sizes
+            ]
+    for title, runs in rows.items():
+        result = min(r for r in (run() for run in runs) if r.recovered >= TARGET_PSNR)
+        yield (
+            f"| {title} | {1e3 * result.seconds:.0f} | {result.recovered} "
+            f"| {result.peak_bytes / 1e9:.2f} |"
+        )
+    yield "\n| `iht` with a fixed step | Per step (ms) | Peak memory (GB) |\n|---|---|---|"
+    for zoom in (1, 2):
+        shape = Shape(zoom**2 * PHOTO.m, zoom**2 * PHOTO.n, zoom**2 * PHOTO.k, 1)
+        result = measure("photograph.jaxsparse", shape, step=0.5, steps=20)
+        side = 512 * zoom
+        yield f"| {side}×{side} | {50 * result.seconds:.1f} | {result.peak_bytes / 1e9:.2f} |"
 
 
 def main() -> None:
@@ -160,6 +193,7 @@ def main() -> None:
     }
     workloads = races | {
         "solvers": every_solver,
+        "photograph": photograph,
         "gradient": gradient,
         "compiling": compiling,
         "growth": growth,
@@ -170,7 +204,7 @@ def main() -> None:
     parser.add_argument("--cr-sparse", metavar="PYTHON", help="an interpreter that has cr-sparse")
     arguments: argparse.Namespace = parser.parse_args()
 
-    for module in ("sklearn", "spams"):
+    for module in ("pylops", "sklearn", "spams"):
         if not find_spec(module):
             print(f"Skipping {module}; `pip install '.[bench]'` adds it.", file=sys.stderr)
     if arguments.cr_sparse:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.problems import Problems, Shape
+from benchmarks.problems import Problems
 
 _CORES = os.cpu_count() or 1
 
@@ -124,33 +124,6 @@ def cr_sparse(problems: Problems, k: int, solver: str, **options: Any) -> Run:
     A, y = jax.device_put((problems.A, problems.y))
     batched = jax.jit(jax.vmap(solve, (None, 0)))
     return lambda: batched(A, y).block_until_ready()
-
-
-def jaxsparse_trials(shape: Shape) -> Callable[[], int]:
-    """Draw, solve and judge; returns the number recovered."""
-    import jax
-
-    import jaxsparse as js
-
-    m, n, k, trials, _ = shape
-    run = partial(js.montecarlo.success_rate, js.omp, jax.random.key(0), m, n, k, trials)
-    return lambda: run(signal="gaussian").successes
-
-
-def scikit_learn_trials(shape: Shape) -> Callable[[], int]:
-    from sklearn.linear_model import orthogonal_mp
-
-    m, n, k, trials, _ = shape
-
-    def trial(rng: np.random.Generator) -> bool:
-        A = rng.standard_normal((n, m), dtype=np.float32).T  # its own layout, at no cost
-        A /= np.sqrt(np.einsum("ij,ij->j", A, A))
-        x = np.zeros(n, np.float32)
-        x[rng.choice(n, k, replace=False)] = rng.standard_normal(k)
-        found = orthogonal_mp(A, A @ x, n_nonzero_coefs=k, copy_X=False)
-        return bool(np.linalg.norm(found - x) <= 0.01 * np.linalg.norm(x))
-
-    return lambda: sum(trial(np.random.default_rng(seed)) for seed in range(trials))
 
 
 def _by_columns(problems: Problems, solve: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Run:

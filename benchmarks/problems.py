@@ -1,6 +1,7 @@
 """The problems that every contender gets."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,11 @@ class Shape(NamedTuple):
     k: int
     signals: int
     own_matrices: bool = False
+
+
+class Workload(NamedTuple):
+    run: Callable[[], Any]  # what is timed
+    score: Callable[[Any], float]  # of what it returns; higher is better
 
 
 class Problems(NamedTuple):

@@ -14,7 +14,7 @@ from benchmarks.problems import Shape
 class Result(NamedTuple):
     seconds: float
     compile_seconds: float
-    recovered: int
+    recovered: float  # or another score
     peak_bytes: int
 
 

@@ -4,31 +4,36 @@ import json
 import resource
 import sys
 import time
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from benchmarks import contenders
-from benchmarks.problems import Shape, draw
+from benchmarks.problems import Shape, Workload, draw
 
 _MIN_SECONDS = 2.0
 _MIN_RUNS = 2
 _LONG_SECONDS = 60.0  # one run this long is enough
 
 
+def _workload(library: str, shape: Shape, options: dict[str, Any]) -> Workload:
+    if "." in library:  # it makes its own problem
+        module, name = library.split(".")
+        return getattr(import_module(f"benchmarks.{module}"), name)(shape, **options)
+    problems = draw(shape)
+    run = getattr(contenders, library)(problems, shape.k, **options)
+    if "lam" in options:
+        return Workload(run, lambda x: problems.lasso_solved(np.asarray(x), options["lam"]))
+    return Workload(run, lambda x: problems.recovered(np.asarray(x)))
+
+
 def measure(library: str, shape: Shape, options: dict[str, Any]) -> dict[str, float]:
-    contender = getattr(contenders, library)
-    problems = None if library.endswith("_trials") else draw(shape)  # those draw their own
-    run = contender(shape) if problems is None else contender(problems, shape.k, **options)
+    run, score = _workload(library, shape, options)
     start = time.perf_counter()
     x = run()
     first = time.perf_counter() - start
-    if problems is None:
-        recovered = x
-    elif "lam" in options:
-        recovered = problems.lasso_solved(np.asarray(x), options["lam"])
-    else:
-        recovered = problems.recovered(np.asarray(x))
+    recovered = score(x)
     del x
 
     times = [first] if first > _LONG_SECONDS else []

@@ -19,7 +19,15 @@ NAMES = (
     "comparison",
     "learning",
     "dictionary",
+    "image",
+    "ecg",
+    "trend",
 )
+FILES = {
+    "matrix": ("A", ["learning"]),
+    "signals": ("test signals as columns", ["learning"]),
+    "data": ("your own image, recording or prices", ["image", "ecg", "trend"]),
+}
 
 
 def main() -> int:
@@ -27,21 +35,23 @@ def main() -> int:
     parser.add_argument("name", nargs="?", choices=NAMES, metavar="NAME", help="none lists them")
     parser.add_argument("--full", action="store_true", help="the paper's size, not a minute's")
     parser.add_argument("-o", "--output", type=Path, metavar="DIR", help="(results/NAME[-full])")
-    for name, content in [("matrix", "A"), ("signals", "test signals as columns")]:
-        text = f"for `learning`: a .npy or .mat file of {content}"
-        parser.add_argument(f"--{name}", type=Path, metavar="FILE", help=text)
+    for flag, (content, takers) in FILES.items():
+        text = f"{content}, for {', '.join(takers)}"
+        parser.add_argument(f"--{flag}", type=Path, metavar="FILE", help=text)
     arguments = parser.parse_args()
     if arguments.name is None:
         for name in NAMES:
             print(f"{name:<18}{import_module(f'experiments.{name}').__doc__}")
         return 0
-    if arguments.name != "learning" and (arguments.matrix or arguments.signals):
-        parser.error("--matrix and --signals are for `learning` alone")
+    files = {flag: getattr(arguments, flag) for flag in FILES if getattr(arguments, flag)}
+    for flag in files:
+        if arguments.name not in FILES[flag][1]:
+            parser.error(f"--{flag} is only for {', '.join(FILES[flag][1])}")
 
     folder = arguments.output or Path("results", arguments.name + "-full" * arguments.full)
     try:
         study = Study.load(arguments.name, folder, arguments.full)
-        study = replace(study, matrix_file=arguments.matrix, signals_file=arguments.signals)
+        study = replace(study, files=files)
         study.publish(*import_module(f"experiments.{arguments.name}").run(study))
     except (OSError, ValueError) as error:
         print(f"{arguments.name}: {error}", file=sys.stderr)

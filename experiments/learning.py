@@ -1,7 +1,6 @@
 """Learned against constant steps: by layer, against published figures, and off their training."""
 
 import hashlib
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ import scipy.io
 import scipy.stats
 from matplotlib.axes import Axes
 
+from experiments import data
 from experiments.study import Report, Study, panels, table
 from jaxsparse import plot
 from jaxsparse.learn import Unrolled, fit, load, nmse_db, save
@@ -23,9 +23,10 @@ Signals = tuple[np.ndarray, np.ndarray]
 
 def run(study: Study) -> Report:
     A, seeds, count = matrix(study), study.settings["seeds"], study.settings["test_signals"]
-    given = None if study.signals_file is None else _read(study.signals_file).T
+    signals_file = study.files.get("signals")
+    given = None if signals_file is None else data.read(signals_file, 2).T
     if given is not None and given.shape[1] != A.shape[1]:
-        raise ValueError(f"{study.signals_file} must have {A.shape[1]} rows, one for each atom")
+        raise ValueError(f"{signals_file} must have {A.shape[1]} rows, one for each atom")
 
     figure, (layer_ax, step_ax, sparsity_ax, noise_ax) = panels(2, 2)
     scores, gains = [], []
@@ -61,8 +62,8 @@ def run(study: Study) -> Report:
 
 
 def matrix(study: Study) -> np.ndarray:
-    if study.matrix_file is not None:
-        return _read(study.matrix_file)
+    if "matrix" in study.files:
+        return data.read(study.files["matrix"], 2)
     A = np.random.default_rng(0).standard_normal((study.settings["m"], study.settings["n"]), "f")
     return A / np.linalg.norm(A, axis=0)
 
@@ -131,17 +132,3 @@ def _plot_shifts(
     ks, ratios = [round(share * usual) for share in (0.4, 0.7, 1, 1.3, 1.6, 2)], range(10, 81, 10)
     sparsity_ax.plot(ks, [score(k, None) for k in ks], **plot.style(i))
     noise_ax.plot(ratios, [score(usual, snr_db) for snr_db in ratios], label=name, **plot.style(i))
-
-
-def _read(path: Path) -> np.ndarray:
-    """The one real matrix in a .npy or MATLAB v5 file."""
-    try:
-        found = scipy.io.loadmat(path).values() if path.suffix == ".mat" else [np.load(path)]
-    except (EOFError, NotImplementedError, ValueError, scipy.io.matlab.MatReadError):
-        raise ValueError(f"{path} is not a whole .npy or MATLAB v5 file of numbers") from None
-    arrays = [
-        a for a in found if isinstance(a, np.ndarray) and a.ndim == 2 and a.dtype.kind in "fiu"
-    ]
-    if len(arrays) != 1:
-        raise ValueError(f"{path} must hold one real matrix, but holds {len(arrays)}")
-    return np.ascontiguousarray(arrays[0], np.float32)

@@ -7,7 +7,7 @@ any table, and `[reduced]` overrides any of these for the short run.
 import tempfile
 import tomllib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -27,8 +27,7 @@ class Study:
     folder: Path
     settings: dict[str, Any]
     parts: dict[str, dict[str, Any]]
-    matrix_file: Path | None = None
-    signals_file: Path | None = None
+    files: dict[str, Path] = field(default_factory=dict)  # the user's, by flag
 
     @staticmethod
     def load(name: str, folder: Path, full: bool) -> "Study":

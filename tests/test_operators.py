@@ -210,3 +210,15 @@ def test_new_values_do_not_compile_again():
 def test_errors(build, error, words):
     with pytest.raises(error, match=words):
         build()
+
+
+@pytest.mark.parametrize("n", [4096, 4110])
+def test_long_transforms(n, x64):
+    x = gaussian(rng, n, complex)
+    for op, transform in [
+        (ops.PartialDCT(n), scipy.fft.dct),
+        (ops.PartialFourier(n), scipy.fft.fft),
+    ]:
+        spectrum, back = jax.jit(lambda op: (op.mv(x), op.rmv(op.mv(x))))(op)
+        np.testing.assert_allclose(spectrum, transform(x, norm="ortho"), atol=1e-12)
+        np.testing.assert_allclose(back, x, atol=1e-12)

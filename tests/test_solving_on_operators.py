@@ -106,3 +106,16 @@ def test_gradients_in_an_operator(name, k, transform, x64):
         return solution.x, solution.residual_norm
 
     check_grads(solve, (np.linspace(0.8, 1.2, 128), y), 1, ["rev"], 1e-4, 1e-4, 1e-5)
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(2500, np.float64), (20_001, np.float32)])
+def test_thresholding_to_many_atoms_is_a_stable_sort(n, dtype, x64):
+    rng = np.random.default_rng(0)
+    plain = rng.standard_normal(n)
+    ys = np.array(
+        [plain, plain.round(1), np.sort(plain), plain * (rng.random(n) < 0.01), n * [1]], dtype
+    )
+    solve = jax.jit(lambda y, k: js.iht(ops.Identity(n), y, k, max_k=600, step=1.0, max_steps=1).x)
+    for k in (0, 1, 333, 600):
+        ranks = np.argsort(-abs(ys), axis=1, kind="stable").argsort(axis=1)
+        np.testing.assert_array_equal(solve(ys, k), ys * (ranks < k))

@@ -12,10 +12,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from jaxsparse._numerics import entry
+from jaxsparse.core.selection import bit_patterns, many_largest
 
 Support = Int[Array, " slots"]
 
 _BLOCK = 32
+_MANY = 512  # slots, from which counting beats a heap and a sort
 
 
 class Sparse(NamedTuple):
@@ -56,10 +58,10 @@ def strongest(z: Inexact[Array, " n"]) -> Int[Array, ""]:
     """The lowest index of the largest |z|.
 
     On the CPU `argmax` is several times slower than `max`, and `max` is fastest on integers. So
-    find the best block by its bit patterns, which order as the magnitudes do, and look inside.
+    find the best block by its bit patterns, and look inside.
     """
     blocks = jnp.pad(jnp.abs(z), (0, -z.size % _BLOCK)).reshape(-1, _BLOCK)
-    keys = blocks.view(f"int{8 * blocks.dtype.itemsize}")
+    keys = bit_patterns(blocks)
     block = lax.argmax(keys.max(axis=1), 0, jnp.int32)
     return block * _BLOCK + lax.argmax(entry(keys, block), 0, jnp.int32)
 
@@ -76,6 +78,8 @@ def ranked(
 
 def largest(z: Inexact[Array, " n"], count: ArrayLike, slots: int) -> Support:
     """Where the `count` largest non-zero |z| are, in ascending order of index."""
+    if slots >= _MANY and z.size >= 4 * slots:
+        return many_largest(jnp.abs(z), count, slots)
     return lax.sort(ranked(jnp.abs(z), count, slots)[1], is_stable=False)
 
 

@@ -15,6 +15,7 @@ from jaxsparse import _checks as checks
 from jaxsparse._checks import Data
 from jaxsparse._numerics import matmul
 from jaxsparse.operators.base import Operator, Shape, signal_shape
+from jaxsparse.operators.fourier import dct, dft
 from jaxsparse.operators.norms import from_squares
 
 _HADAMARD_RADIX = 32
@@ -60,15 +61,9 @@ class _Partial(Operator):
     @abc.abstractmethod
     def _forward(self, signal: Array) -> Array: ...
 
-    @abc.abstractmethod
-    def _inverse(self, spectrum: Array) -> Array: ...
-
     def _mv(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
         spectrum = self._forward(self._signed(x).reshape(self.sizes)).ravel()
         return spectrum if self.rows is None else jnp.take(spectrum, self.rows, mode="clip")
-
-    def _rmv(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
-        return self._signed(self._inverse(self._zero_filled(y)).ravel())
 
     def _norms(self, dtype: np.dtype) -> Float[Array, " n"]:
         m, n = self.shape
@@ -96,12 +91,10 @@ class PartialDCT(_Partial):
     [2.0]
     """
 
-    # `jax.scipy.fft.dct` runs a complex FFT, and computes its phases anew in each step of a loop.
-    def _forward(self, signal: Array) -> Array:
-        return _along_each_axis(_dct, signal)
+    __init__ = _Partial.__init__  # or type checkers would make one from the fields
 
-    def _inverse(self, spectrum: Array) -> Array:
-        return _along_each_axis(_inverse_dct, spectrum)
+    def _forward(self, signal: Array) -> Array:
+        return _along_each_axis(dct, signal)
 
     def _norms(self, dtype: np.dtype) -> Float[Array, " n"]:
         chosen = self._zero_filled(jnp.ones(self.shape[0], np.finfo(dtype).dtype))
@@ -117,15 +110,14 @@ class PartialFourier(_Partial):
     [-1.0]
     """
 
+    __init__ = _Partial.__init__
+
     @property
     def dtype(self) -> np.dtype:
         return np.dtype(np.complex64)
 
     def _forward(self, signal: Array) -> Array:
-        return jnp.fft.fftn(signal) * signal.size**-0.5
-
-    def _inverse(self, spectrum: Array) -> Array:
-        return jnp.fft.ifftn(spectrum) * spectrum.size**0.5
+        return _along_each_axis(dft, signal)
 
 
 class PartialHadamard(_Partial):
@@ -136,6 +128,8 @@ class PartialHadamard(_Partial):
     >>> PartialHadamard(4, [1, 2]).mv([0.0, 2.0, 0.0, 0.0]).tolist()
     [-1.0, 1.0]
     """
+
+    __init__ = _Partial.__init__
 
     def __check_init__(self) -> None:
         n = self.shape[1]
@@ -150,9 +144,6 @@ class PartialHadamard(_Partial):
             left //= size
         return x.reshape(signal.shape) * signal.size**-0.5
 
-    def _inverse(self, spectrum: Array) -> Array:
-        return self._forward(spectrum)
-
 
 class Identity(_Partial):
     """The spike basis; or, with `rows`, the samples that were observed, as in inpainting.
@@ -163,11 +154,10 @@ class Identity(_Partial):
     [6.0, 4.0]
     """
 
+    __init__ = _Partial.__init__
+
     def _forward(self, signal: Array) -> Array:
         return signal
-
-    def _inverse(self, spectrum: Array) -> Array:
-        return spectrum
 
     def _norms(self, dtype: np.dtype) -> Float[Array, " n"]:
         return self._zero_filled(jnp.ones(self.shape[0], np.finfo(dtype).dtype)).ravel()
@@ -187,30 +177,6 @@ def _along_each_axis(function: Any, array: Array) -> Array:
     for _ in range(array.ndim):
         array = jnp.moveaxis(function(array), -1, 0)
     return array
-
-
-def _phases(like: Array) -> np.ndarray:
-    """What turns the FFT of the folded signal into its DCT (Makhoul 1980), with the scaling."""
-    n = like.shape[-1]
-    phases = np.exp(-0.5j * np.pi * np.arange(n // 2 + 1) / n) * (2 / n) ** 0.5
-    phases[0] /= 2**0.5
-    return phases.reshape((1,) * (like.ndim - 1) + (-1,))
-
-
-def _dct(x: Array) -> Array:
-    n = x.shape[-1]
-    half = jnp.fft.rfft(jnp.concatenate([x[..., ::2], x[..., 1::2][..., ::-1]], axis=-1))
-    half *= _phases(x).astype(half.dtype)
-    return jnp.concatenate([half.real, -half.imag[..., 1 : (n + 1) // 2][..., ::-1]], axis=-1)
-
-
-def _inverse_dct(c: Array) -> Array:
-    n, batch = c.shape[-1], [(0, 0)] * (c.ndim - 1)
-    mirrored = jnp.pad(c[..., n - n // 2 :][..., ::-1], [*batch, (1, 0)])
-    half = jax.lax.complex(c[..., : n // 2 + 1], -mirrored)
-    folded = jnp.fft.irfft(half * (1 / _phases(c)).astype(half.dtype), n)
-    evens, odds = folded[..., : (n + 1) // 2], folded[..., n // 2 :][..., ::-1]
-    return jnp.stack([evens, odds], axis=-1).reshape(*c.shape[:-1], -1)[..., :n]
 
 
 def _sum_of_squared_cosines(weights: Array) -> Array:

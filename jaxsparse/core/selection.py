@@ -1,0 +1,64 @@
+"""Finding thousands of largest entries by counting, where `lax.top_k` and a sort are slow."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+_WORD = 32
+
+
+def bit_patterns(sizes: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
+    """Integers in the same order as `sizes`, which must not be negative."""
+    return sizes.view(f"int{8 * sizes.dtype.itemsize}")
+
+
+def many_largest(sizes: Float[Array, " n"], count: ArrayLike, slots: int) -> Int[Array, " slots"]:
+    """Where the `count` largest non-zero sizes are, ascending, and then n. Ties go to the first."""
+    keys, n = bit_patterns(sizes), sizes.size
+    width = 1 << (n // slots).bit_length() // 2
+    if width < 4:
+        return _largest_keys(keys, count, slots)
+    # The largest entries lie in the blocks with the largest maxima.
+    blocks = jnp.pad(keys, (0, -n % width)).reshape(-1, width)
+    best = _largest_keys(blocks.max(axis=1), count, slots)
+    inside = _largest_keys(
+        jnp.take(blocks, best, 0, mode="fill", fill_value=0).ravel(), count, slots
+    )
+    block = jnp.take(best, inside // width, mode="clip")
+    return jnp.where(inside < slots * width, block * width + inside % width, n)
+
+
+def _largest_keys(keys: Int[Array, " n"], count: ArrayLike, slots: int) -> Int[Array, " slots"]:
+    def narrowed(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        cut, bit, reached = carry
+        higher = (keys >= cut + bit).sum(dtype=jnp.int32)
+        enough = higher >= count
+        return jnp.where(enough, cut + bit, cut), bit >> 1, jnp.where(enough, higher, reached)
+
+    # The highest cut that `count` keys reach, bit by bit, or any that no more than those reach.
+    top_bit = jnp.array(1 << 8 * keys.dtype.itemsize - 2, keys.dtype)
+    start = (jnp.zeros_like(top_bit), top_bit, jnp.int32(keys.size))
+    cut, _, reached = lax.while_loop(lambda c: (c[1] > 0) & (c[2] > count), narrowed, start)
+    cut = jnp.maximum(cut, 1)
+
+    def with_first_ties() -> Array:
+        ties = _positions(keys == cut, slots)
+        wanted = jnp.arange(slots) < count - (keys > cut).sum()
+        return (keys > cut).at[jnp.where(wanted, ties, keys.size)].set(True, mode="drop")
+
+    return _positions(lax.cond(reached > count, with_first_ties, lambda: keys >= cut), slots)
+
+
+def _positions(mask: Bool[Array, " n"], slots: int) -> Int[Array, " slots"]:
+    """`jnp.nonzero`, padded with n, from a running count over packed words rather than entries."""
+    bits = jnp.pad(mask, (0, -mask.size % _WORD)).reshape(-1, _WORD).astype(jnp.uint32)
+    words = (bits << jnp.arange(_WORD, dtype=jnp.uint32)[None, :]).sum(axis=1, dtype=jnp.uint32)
+    counts = lax.population_count(words).astype(jnp.int32)
+    ends, slot = jnp.cumsum(counts), jnp.arange(slots, dtype=jnp.int32)
+    word = jnp.cumsum(jnp.zeros(slots, jnp.int32).at[ends].add(1, mode="drop"))
+    rank = slot - jnp.take(ends - counts, word, mode="clip")
+    chosen, place = jnp.take(words, word, mode="clip"), jnp.zeros(slots, jnp.uint32)
+    for stride in (16, 8, 4, 2, 1):  # the set bit that has `rank` others below it
+        below = lax.population_count(chosen & ((1 << (place + stride)) - 1))
+        place = jnp.where(below.astype(jnp.int32) <= rank, place + stride, place)
+    return jnp.where(slot < ends[-1], word * _WORD + place.astype(jnp.int32), mask.size)
