@@ -27,6 +27,7 @@ __all__ = [
     "partial_hard_threshold",
     "plot",
     "romp",
+    "search",
     "soft_threshold",
     "somp",
     "subspace_pursuit",
@@ -39,7 +40,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from jaxsparse import learn, montecarlo, operators, plot, theory
+    from jaxsparse import learn, montecarlo, operators, plot, search, theory
     from jaxsparse.core.solution import History, Solution, Status
     from jaxsparse.core.thresholding import hard_threshold, partial_hard_threshold, soft_threshold
     from jaxsparse.solvers.basis_pursuit import basis_pursuit
@@ -77,7 +78,7 @@ else:
     def __getattr__(name: str) -> Any:
         if name == "__version__":
             return import_module("importlib.metadata").version(__name__)
-        if name in ("learn", "montecarlo", "operators", "plot", "theory"):
+        if name in ("learn", "montecarlo", "operators", "plot", "search", "theory"):
             return import_module(f"{__name__}.{name}")
         for module, names in _MODULES.items():
             if name in names:

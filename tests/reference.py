@@ -55,6 +55,14 @@ def omp(A, y, k):
         yield x
 
 
+def ols(A, y, k):
+    x = np.zeros(A.shape[1], A.dtype)
+    for _ in range(k):
+        fits = [fit(A, y, support(x) | {j}) for j in range(A.shape[1]) if j not in support(x)]
+        x = min(fits, key=lambda x: np.linalg.norm(y - A @ x))
+        yield x
+
+
 def romp(A, y, k, max_support=None):
     x = np.zeros(A.shape[1], A.dtype)
     while len(support(x)) < (max_support or 2 * k) and np.linalg.norm(y - A @ x) > 1e-13:

@@ -222,3 +222,15 @@ def test_long_transforms(n, x64):
         spectrum, back = jax.jit(lambda op: (op.mv(x), op.rmv(op.mv(x))))(op)
         np.testing.assert_allclose(spectrum, transform(x, norm="ortho"), atol=1e-12)
         np.testing.assert_allclose(back, x, atol=1e-12)
+
+
+def test_coherent_columns_do_not_pass_for_equal_ones():
+    M = (1 + 0.1 * rng.standard_normal((50, 4096))) * rng.uniform(0.6, 1.4, 4096)
+    norms = ops.from_function(jnp.matmul, M.shape, float, M).column_norms()
+    np.testing.assert_allclose(norms, np.linalg.norm(M, axis=0), 0.2)
+
+
+def test_faint_edge_columns_of_a_convolution():
+    kernel = np.exp(-(np.linspace(-4, 4, 17) ** 2) / 2)
+    expected = np.linalg.norm(convolution(40, kernel, "valid"), axis=0)
+    np.testing.assert_allclose(ops.Convolution(40, kernel, "valid").column_norms(), expected, 1e-5)

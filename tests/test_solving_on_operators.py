@@ -119,3 +119,22 @@ def test_thresholding_to_many_atoms_is_a_stable_sort(n, dtype, x64):
     for k in (0, 1, 333, 600):
         ranks = np.argsort(-abs(ys), axis=1, kind="stable").argsort(axis=1)
         np.testing.assert_array_equal(solve(ys, k), ys * (ranks < k))
+
+
+def test_a_function_may_close_over_traced_values():
+    def first(w):
+        op = ops.from_function(lambda x: w * x, (3, 3)).with_column_norms(np.ones(3))
+        return js.omp(op, np.array([6.0, 1.0, 0.0]), 1).x[0]
+
+    ws = np.array([[2.0, 1, 1], [3.0, 1, 1]], np.float32)
+    np.testing.assert_allclose(
+        jax.jit(jax.vmap(jax.grad(first)))(ws)[:, 0], -6 / ws[:, 0] ** 2, 1e-5
+    )
+
+
+def test_iterative_gradients_at_any_scale():
+    op = ops.PartialDCT(128)
+    gradient = jax.jit(jax.grad(lambda y: (js.iht(op, y, 70).x ** 2).sum()))
+    y = measured(op, 70, noise=0)[1].astype(np.float32)
+    for size in (1e-12, 1e12):
+        np.testing.assert_allclose(gradient(size * y) / size, 2 * y, atol=1e-4)

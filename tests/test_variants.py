@@ -170,3 +170,15 @@ def test_k_counts_the_kept_atoms():
         js.omp(A, y, 1, keep=[0, 1])
     with pytest.raises(ValueError, match="keep must lie from 0 to 3"):
         js.omp(A, y, 1, keep=[-1])
+
+
+def test_atoms_that_are_mostly_intercept():
+    A, x, y = problem(50, 80, 10, seed=3)
+    offset = np.c_[np.ones(50, np.float32), A + 10]
+    np.testing.assert_allclose(js.htp(offset, y, 11, keep=[0]).x[1:], x, atol=1e-3)
+    dependent = np.c_[offset[:, :3], offset[:, 1] + offset[:, 2]]
+    for solver in (js.omp, js.ost):
+        found = solver(dependent, y, 4, keep=[0])
+        least = np.linalg.norm(y - offset[:, :3] @ fitted(offset[:, :3], y, [0, 1, 2]))
+        assert np.linalg.norm(y - dependent @ found.x) == pytest.approx(least, 1e-3)
+        assert abs(found.x[1:]).max() < 10

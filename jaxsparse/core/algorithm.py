@@ -71,6 +71,8 @@ class Algorithm(abc.ABC):
 
     needs_spectrum: ClassVar[bool] = False
     takes_complex: ClassVar[bool] = True
+    renormalizes: ClassVar[bool] = True  # the parts of atoms outside the kept ones' span
+    starts_with_a_scan: ClassVar[bool] = False  # unless it is given x0
 
     @property
     def default_max_steps(self) -> int:
@@ -94,8 +96,8 @@ class Algorithm(abc.ABC):
     def residual(self, state: State) -> Inexact[Array, " m"]:
         return state.work
 
-    def for_candidates(self) -> "Algorithm":
-        """The form to use if each step sees only a few atoms, which a search has chosen."""
+    def for_candidates(self) -> "Algorithm | None":
+        """The form for steps that see only an index's candidates; None if it needs all of A."""
         return self
 
     def readout(self, A: Dictionary, problem: Problem, state: State) -> State:

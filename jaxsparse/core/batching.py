@@ -97,8 +97,8 @@ def _join(shares: list[Solution], signals: int) -> Solution:
 
 
 def _prepare(job: Job, source: Source, requests: Request) -> Scaled:
-    matrix, signals = scaled(source, requests.y.dtype, job.settings.normalize), len(requests.y)
-    A = matrix.dictionary
+    matrix = scaled(source, requests.y.dtype, job.settings.normalize, job.algorithm.renormalizes)
+    A, signals = matrix.dictionary, len(requests.y)
     if job.algorithm.needs_spectrum:
         A = A.with_spectrum()
     elif isinstance(A, Dense):
@@ -125,7 +125,7 @@ def _solve_requests(job: Job, matrix: Scaled, requests: Request) -> Solution:
 
     signal_bytes = 4 * (n + max_k * (m if A.gram is None else n)) * requests.y.dtype.itemsize
     if job.wide or A.gram is None:
-        in_cache = min(_BLOCK, _BLOCK_BYTES // signal_bytes)
+        in_cache = 1 if A.index is not None else min(_BLOCK, _BLOCK_BYTES // signal_bytes)
         width = _WIDE_BLOCK_BYTES // signal_bytes if job.wide else in_cache
         return stacks.map_in_chunks(solve_request, requests, width)
 

@@ -16,6 +16,7 @@ from jaxsparse.core.algorithm import Algorithm
 from jaxsparse.core.batching import Job, runs_wide, solve_batch
 from jaxsparse.core.derivative_rules import constant_step
 from jaxsparse.core.derivatives import differentiable
+from jaxsparse.core.index import Searchable, stands_for
 from jaxsparse.core.loop import Settings
 from jaxsparse.core.problem import Request, Source
 from jaxsparse.core.solution import Solution
@@ -56,6 +57,7 @@ class Options(OptionsWithoutK, total=False):
 
     max_k: int | None
     iterate: Literal["best", "last"]
+    search: Searchable | None
 
 
 class _Input(NamedTuple):
@@ -63,6 +65,7 @@ class _Input(NamedTuple):
     y: Array | np.ndarray
     dtype: np.dtype
     keep: Array | None
+    search: Searchable | None
 
     @property
     def kept(self) -> int:
@@ -153,8 +156,12 @@ def _input(name: str, A: Linear, y: Data, options: Mapping[str, Any], allowed: t
             raise ValueError(
                 f"keep has {len(keep)} atoms, but may have m = {matrix.shape[0]} at most"
             )
-    dtype = checks.working_dtype(matrix, signals)
-    return _Input(matrix, signals, dtype, None if keep is None or len(keep) == 0 else keep)
+    if isinstance(matrix, Operator):
+        dtype = matrix._dtype_with(signals)
+    else:
+        dtype = checks.working_dtype(matrix, signals)
+    keep = None if keep is None or len(keep) == 0 else keep
+    return _Input(matrix, signals, dtype, keep, options.get("search"))
 
 
 def _tolerance(options: Mapping[str, Any], key: str, default: float) -> Any:
@@ -176,12 +183,20 @@ def _run(
     x0: Data | None,
     numbers: Mapping[str, Any],
 ) -> Solution:
-    A, y, dtype, keep = given
+    A, y, dtype, keep, search = given
     _check_suited(name, algorithm, settings, given)
     real = np.finfo(dtype).dtype
-    source = Source(A if isinstance(A, Operator) else checks.finite_array("A", A, dtype), keep)
+    signals = checks.finite_array("y", y, dtype)
+    if search is not None:  # it has its own copy of A, which is then needed for derivatives only
+        agrees = stands_for(search, A)
+        signals = (
+            signals if agrees is None else signals * jnp.where(agrees, 1, jnp.nan).astype(real)
+        )
+    elif not isinstance(A, Operator):
+        A = checks.finite_array("A", A, dtype)
+    source = Source(A if search is None else search, keep)  # type: ignore[arg-type]
     request = Request(
-        y=checks.finite_array("y", y, dtype),
+        y=signals,
         k=_scalar(k, np.dtype(np.int32)),
         x0=_warm_start(name, algorithm, x0, (*y.shape[:-1], A.shape[1]), dtype),
         **{key: _scalar(value, real) for key, value in numbers.items() if value is not None},
@@ -194,7 +209,12 @@ def _run(
         request = request._replace(step=constant_step(request.step))
     solution = solve(job, *jax.lax.stop_gradient((source, request)))
     return differentiable(
-        solution, source.A, request.y, request.lam, settings.normalize, given.kept
+        solution,
+        A if checks.is_traced(A) else source.A,
+        request.y,
+        request.lam,
+        settings.normalize,
+        given.kept,
     )
 
 

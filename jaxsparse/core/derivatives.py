@@ -136,6 +136,7 @@ def _solved(linear: Callable[[Array], Array], b: Array) -> Array:
     """The solution of a positive definite system. `cg` alone cannot be transposed in b."""
 
     def solve(linear: Callable[[Array], Array], b: Array) -> Array:
-        return cg(linear, b, tol=8 * epsilon(b), maxiter=MOST_ITERATIONS)[0]
+        size = power_of_two_near(jnp.abs(b).max())
+        return size * cg(linear, b / size, tol=8 * epsilon(b), maxiter=MOST_ITERATIONS)[0]
 
     return lax.custom_linear_solve(linear, b, solve, transpose_solve=solve)

@@ -4,11 +4,13 @@ import abc
 from dataclasses import replace
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from jaxsparse._numerics import entry, matmul
+from jaxsparse.core.index import Searchable
 from jaxsparse.core.kept import Kept
 from jaxsparse.core.spectrum import FlatSpectrum, Spectrum
 from jaxsparse.core.supports import Sparse, Support
@@ -37,6 +39,10 @@ class Dictionary(eqx.Module):
     def has_exact_lengths(self) -> bool:
         return True
 
+    @property
+    def index(self) -> Searchable | None:
+        return None
+
     @abc.abstractmethod
     def mv(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]: ...
 
@@ -47,12 +53,15 @@ class Dictionary(eqx.Module):
     def atoms(self, indices: Support) -> Inexact[Array, "slots m"]:
         """The chosen columns, as rows. An index of n gives a row of zeros."""
 
-    @abc.abstractmethod
-    def with_spectrum(self) -> "Dictionary": ...
+    def with_spectrum(self) -> "Dictionary":
+        raise NotImplementedError
 
     def gathers(self, slots: int) -> bool:
         """Whether this many atoms are cheap to form and to hold."""
         return True
+
+    def rmv_many(self, residuals: Inexact[Array, "count m"]) -> Inexact[Array, "count n"]:
+        return jax.vmap(self.rmv)(residuals)
 
     def atom(self, index: Int[Array, ""]) -> Inexact[Array, " m"]:
         return self.atoms(index[None])[0]
@@ -84,6 +93,7 @@ class Dense(Dictionary):
 
     matrix: Inexact[Array, "m n"]
     atom_major: Inexact[Array, "n m"] | None = None
+    alone: bool = eqx.field(default=False, static=True)  # whether it serves one signal at a time
     slabs: int = eqx.field(default=1, static=True)  # how many groups of rows `rmv` sums over
 
     @property
@@ -104,6 +114,9 @@ class Dense(Dictionary):
         parts = matmul(r.conj().reshape(self.slabs, 1, -1), slabs)
         return parts.sum(axis=(0, 1)).conj() * self.scale
 
+    def rmv_many(self, residuals: Inexact[Array, "count m"]) -> Inexact[Array, "count n"]:
+        return jax.vmap(replace(self, slabs=1).rmv)(residuals)
+
     def atom(self, index: Int[Array, ""]) -> Inexact[Array, " m"]:
         if self.atom_major is not None:
             return entry(self.atom_major, index)
@@ -122,7 +135,8 @@ class Dense(Dictionary):
 
     def with_slabs(self) -> "Dense":
         """For one signal: XLA may keep a lone r @ A on one core, but spreads a stack of them."""
-        return replace(self, slabs=next(c for c in (4, 6, 5, 3, 7, 2, 1) if self.shape[0] % c == 0))
+        slabs = next(c for c in (4, 6, 5, 3, 7, 2, 1) if self.shape[0] % c == 0)
+        return replace(self, slabs=slabs, alone=True)
 
     def with_spectrum(self) -> "Dense":
         return replace(self, spectrum=Spectrum.of(self.matrix * self.scale[None, :]))
@@ -130,6 +144,32 @@ class Dense(Dictionary):
     def with_gram(self) -> "Dense":
         rows = self.matrix.T * self.scale[:, None]
         return replace(self, atom_major=rows, gram=matmul(rows, rows.T.conj()))
+
+
+class Gathered(Dictionary):
+    """A few atoms of another dictionary, copied out as rows."""
+
+    rows: Inexact[Array, "n m"]
+
+    @staticmethod
+    def of(A: Dictionary, indices: Support) -> "Gathered":
+        scale = jnp.take(A.scale, indices, mode="fill", fill_value=0)
+        lengths = None if A.lengths is None else A.atom_lengths(indices)
+        return Gathered(A.atoms(indices), scale=scale, lengths=lengths)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        n, m = self.rows.shape
+        return m, n
+
+    def mv(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
+        return matmul(x, self.rows)
+
+    def rmv(self, r: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
+        return matmul(self.rows, r.conj()).conj()
+
+    def atoms(self, indices: Support) -> Inexact[Array, "slots m"]:
+        return jnp.take(self.rows, indices, axis=0, mode="fill", fill_value=0)
 
 
 class MatrixFree(Dictionary):
@@ -143,6 +183,10 @@ class MatrixFree(Dictionary):
     @property
     def has_exact_lengths(self) -> bool:
         return self.operator.has_exact_norms
+
+    @property
+    def index(self) -> Searchable | None:
+        return self.operator if isinstance(self.operator, Searchable) else None
 
     def mv(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
         return self._free(self.operator.mv(x * self.scale))
@@ -175,5 +219,7 @@ class MatrixFree(Dictionary):
 
 
 def gathers(operator: Operator, slots: int) -> bool:
+    if isinstance(operator, Searchable):
+        return True
     most = _MOST_STORED_SLOTS if operator._stores_columns else _FEW_PRODUCTS
     return slots <= most and slots * operator.shape[0] <= _MOST_GATHERED_ENTRIES

@@ -68,7 +68,7 @@ class SignalBasis(NamedTuple):
         cancelled = 2 * energy(fresh) < energy(atom)
         column, fresh, r = replace_if(cancelled, again, (column, fresh, self.residual))
         length = norm(fresh)
-        independent = length > RANK_CUTOFF * epsilon(atom) * norm(atom)
+        independent = length > RANK_CUTOFF * epsilon(atom) * A.atom_lengths(chosen)
         q = jnp.where(independent, fresh / jnp.where(independent, length, 1), 0)
         gain = matmul(q.conj(), r)
         column = jnp.where(jnp.arange(column.size) == t, length, column)

@@ -158,7 +158,7 @@ def _cholesky(gram: Inexact[Array, "size size"]) -> tuple[Solve, Bool[Array, ""]
 
 def _by_svd(A: Dictionary, support: Support, y: Inexact[Array, " m"]) -> Inexact[Array, " slots"]:
     atoms, lengths = A.atoms(support), A.atom_lengths(support)[:, None]
-    spectrum = Spectrum.of((atoms / lengths).T)  # unit atoms decide the rank
+    spectrum = Spectrum.of((atoms / lengths).T, size=1)  # unit atoms decide the rank
     directions = spectrum.right.conj()
     if A.lengths is not None:  # the least norm is that of the coefficients on the atoms as given
         q, r = qr(lengths * directions.T)

@@ -1,6 +1,7 @@
 """The one loop: it counts, stops, keeps the best iterate and records history."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,10 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsparse._numerics import any_in_batch, epsilon, select, with_entry
+from jaxsparse._numerics import any_in_batch, select, with_entry
 from jaxsparse.core.algorithm import RUNNING, Algorithm, Outcome, State
 from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.problem import Problem
+from jaxsparse.core.searching import stepper
 from jaxsparse.core.solution import History, Solution, Status
 from jaxsparse.core.supports import Sparse
 
@@ -75,7 +77,8 @@ def solve(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Prob
 
 
 def _loop(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Problem) -> Outcome:
-    start = algorithm.init(A, problem)
+    steps = stepper(algorithm, A)
+    start = steps.init(A, problem)
     ceiling = DIVERGENCE_FACTOR * jnp.maximum(problem.y_norm, start.residual_norm)
 
     def running(state: State) -> Bool[Array, ""]:
@@ -90,9 +93,10 @@ def _loop(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Prob
     def advance(carry: _Carry) -> _Carry:
         t, num_steps, old, best, landmark, history = carry
         active = running(old)
-        new = algorithm.step(A, problem, old, t)
-        moved = jnp.array(True) if algorithm.judges_progress else ~_same(A, new.x, old.x)
-        repeats = ~moved if landmark is None else ~moved | _same(A, new.x, landmark)
+        new = steps.step(A, problem, old, t)
+        same = partial(new.x.same_as, lengths=A.atom_lengths)
+        moved = jnp.array(True) if algorithm.judges_progress else ~same(old.x)
+        repeats = ~moved if landmark is None else ~moved | same(landmark)
         new = new.stop_if(repeats & (new.verdict == RUNNING), Status.STATIONARY)
         new = new.stop_if(~(new.residual_norm <= ceiling), Status.DIVERGED)
 
@@ -104,7 +108,7 @@ def _loop(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Prob
         if landmark is not None:
             landmark = select((t & (t + 1)) == 0, state.x, landmark)
         if history is not None:
-            row = _iterate(algorithm.readout(A, problem, state))
+            row = _iterate(steps.readout(A, problem, state))
             history = jax.tree.map(lambda rows, new: with_entry(rows, t, new), history, row)
         return _Carry(t + 1, num_steps + taken, state, best, landmark, history)
 
@@ -124,7 +128,7 @@ def _loop(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Prob
 
     # A running residual can meet a tolerance that the true one misses by rounding.
     stalled = (end.state.verdict == RUNNING) & ~running(end.state)
-    last = algorithm.readout(A, problem, end.state.stop_if(stalled, Status.STATIONARY))
+    last = steps.readout(A, problem, end.state.stop_if(stalled, Status.STATIONARY))
     history = end.history
     if history is not None:
         written = jnp.arange(settings.max_steps) < end.num_steps
@@ -134,10 +138,3 @@ def _loop(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Prob
 
 def _iterate(state: State) -> tuple[Sparse, Float[Array, ""]]:
     return state.x, state.residual_norm
-
-
-def _same(A: Dictionary, a: Sparse, b: Sparse) -> Bool[Array, ""]:
-    """Whether two iterates differ by rounding at most, in what each term adds to Ax."""
-    lengths = A.atom_lengths(b.indices)
-    rounding = 2 * epsilon(a.values) * (lengths * jnp.abs(b.values)).max()
-    return ((a.indices == b.indices) & (lengths * jnp.abs(a.values - b.values) <= rounding)).all()

@@ -16,7 +16,9 @@ from jaxsparse.core.kept import Kept
 from jaxsparse.core.spectrum import Spectrum
 from jaxsparse.core.supports import Sparse, Support
 from jaxsparse.operators.base import Operator
-from jaxsparse.operators.norms import column_norms
+from jaxsparse.operators.norms import ENERGY_ERROR, column_norms
+
+_LEAST_REST = 64  # of an atom's energy, in epsilons, that a subtraction can tell
 
 CHANNELS = "jaxsparse channels"
 """The name of the `vmap` axis over signals that share a support."""
@@ -50,7 +52,8 @@ class Scaled(NamedTuple):
     finite: Bool[Array, ""]
 
 
-def scaled(source: Source, dtype: np.dtype, normalize: bool) -> Scaled:
+def scaled(source: Source, dtype: np.dtype, normalize: bool, anew: bool = False) -> Scaled:
+    """With `anew`, what the kept atoms leave of the others is normalised again."""
     A, keep = source
     norms = A.column_norms(dtype) if isinstance(A, Operator) else column_norms(A)
     if normalize:
@@ -65,16 +68,20 @@ def scaled(source: Source, dtype: np.dtype, normalize: bool) -> Scaled:
         else Dense(A, scale=scale, lengths=lengths)
     )
     if keep is not None:
-        dictionary = _keeping(dictionary, keep)
+        dictionary = _keeping(dictionary, keep, normalize and anew)
     return Scaled(dictionary, size**2, jnp.isfinite(norms).all())
 
 
-def _keeping(A: Dictionary, keep: Support) -> Dictionary:
+def _keeping(A: Dictionary, keep: Support, anew: bool) -> Dictionary:
     lengths = A.atom_lengths(keep)
     spectrum = Spectrum.of((A.atoms(keep) / lengths[:, None]).T)
     shadows = jax.vmap(A.rmv)(spectrum.left.T).conj()
-    kept = Kept(keep, jnp.take(A.scale, keep, mode="clip") / lengths, spectrum, shadows)
-    scale = A.scale.at[keep].set(0)
+    own_scale = jnp.take(A.scale, keep, mode="clip") / lengths
+    if anew:
+        unresolved = _LEAST_REST * epsilon(shadows) if A.has_exact_lengths else ENERGY_ERROR
+        gains = lax.rsqrt(jnp.maximum(1 - squared(shadows).sum(axis=0), unresolved))
+        A, shadows = replace(A, scale=A.scale * gains, lengths=gains), shadows * gains[None, :]
+    kept, scale = Kept(keep, own_scale, spectrum, shadows), A.scale.at[keep].set(0)
     if not isinstance(A, Dense):
         return replace(A, scale=scale, kept=kept)
     # A matrix is changed once, so that its fast layouts need not know.

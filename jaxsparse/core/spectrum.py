@@ -20,9 +20,10 @@ class Spectrum(NamedTuple):
     right: Inexact[Array, "rank n"]
 
     @staticmethod
-    def of(matrix: Inexact[Array, "m n"]) -> "Spectrum":
+    def of(matrix: Inexact[Array, "m n"], size: float = 0) -> "Spectrum":
+        """`size` is that of the numbers whose rounding the matrix bears, if they were larger."""
         u, s, vh = svd(matrix)
-        kept = s > RANK_CUTOFF * epsilon(s) * s[0]
+        kept = s > RANK_CUTOFF * epsilon(s) * jnp.maximum(s[0], size)
         return Spectrum(u * kept[None, :], s * kept, vh * kept[:, None])
 
     def whitened(self, y: Inexact[Array, " m"]) -> Inexact[Array, " rank"]:

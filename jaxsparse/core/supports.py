@@ -5,13 +5,14 @@ gathers fill it with 0, so padding never collides with an atom. The thresholding
 supports in ascending order. Equal sets are then equal arrays, and ties go to the lowest index.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
-from jaxsparse._numerics import entry
+from jaxsparse._numerics import entry, epsilon
 from jaxsparse.core.selection import bit_patterns, many_largest
 
 Support = Int[Array, " slots"]
@@ -46,6 +47,13 @@ class Sparse(NamedTuple):
         (order,) = jnp.nonzero(self.indices < n, size=slots, fill_value=slots)
         indices = jnp.take(self.indices, order, mode="fill", fill_value=n)
         return Sparse(indices, Sparse.of(self.values, order).values)
+
+    def same_as(self, other: "Sparse", lengths: Callable[[Support], Array]) -> Bool[Array, ""]:
+        """Whether the two differ by rounding at most, in what each term adds to Ax."""
+        sizes = lengths(other.indices)
+        rounding = 2 * epsilon(self.values) * (sizes * jnp.abs(other.values)).max()
+        close = sizes * jnp.abs(self.values - other.values) <= rounding
+        return ((self.indices == other.indices) & close).all()
 
     def dense(self, n: int) -> Inexact[Array, " n"]:
         return self.added_to(jnp.zeros(n, self.values.dtype))

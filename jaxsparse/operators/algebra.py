@@ -149,7 +149,9 @@ class KnownNorms(_Wrapper):
 
     def __init__(self, operator: Operator, values: Data) -> None:
         array, n = checks.filled_array("values", values), operator.shape[1]
-        negative = array.dtype.kind == "c" or not (checks.is_traced(array) or (array >= 0).all())
+        negative = array.dtype.kind == "c" or not (
+            checks.is_traced(array) or np.min(np.asarray(array)) >= 0
+        )
         if negative or array.shape not in ((), (n,)):
             raise ValueError(
                 f"column norms must be one number or n = {n} of them, none negative, but they "

@@ -135,6 +135,12 @@ class Operator(eqx.Module):
         widest = np.promote_types(self.dtype, float if dtype is None else dtype)
         return jax.dtypes.canonicalize_dtype(widest)
 
+    def _dtype_with(self, array: Array | np.ndarray) -> np.dtype:
+        """The working dtype. Integers get JAX's default precision unless the operator has one."""
+        if any(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves((self, array))):
+            return checks.working_dtype(self, array)
+        return self._precision(None)
+
     def _native(self, dtype: np.dtype) -> np.dtype:
         """`dtype`, made real if the operator is."""
         return dtype if self.dtype.kind == "c" else np.finfo(dtype).dtype
@@ -146,7 +152,7 @@ class Operator(eqx.Module):
                 f"the operator has shape {self.shape}, so {name} must have shape ({size},) or "
                 f"(batch, {size}), but it has shape {array.shape}; flatten an image with ravel()"
             )
-        vectors = jnp.asarray(array, checks.working_dtype(self, array))
+        vectors = jnp.asarray(array, self._dtype_with(array))
 
         def one(vector: Array) -> Array:
             if jnp.iscomplexobj(vector) and self.dtype.kind != "c":

@@ -12,9 +12,10 @@ from scipy.fft import next_fast_len
 
 from jaxsparse import _checks as checks
 from jaxsparse._checks import Data
-from jaxsparse._numerics import power_of_two_near, squared
+from jaxsparse._numerics import epsilon, power_of_two_near, squared
 from jaxsparse.operators.base import Operator, Shape, signal_shape
-from jaxsparse.operators.norms import from_squares
+
+_RESOLVED = 1000  # a column shorter than this many epsilons of the kernel is lost in the FFT
 
 
 class Convolution(Operator):
@@ -66,17 +67,7 @@ class Convolution(Operator):
         return self.kernel.dtype
 
     def _mv(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
-        return self._convolved(self.kernel.astype(x.dtype), x)
-
-    def _norms(self, dtype: np.dtype) -> Float[Array, " n"]:
-        sizes, (m, n) = jnp.abs(self.kernel.astype(dtype)), self.shape
-        peak = power_of_two_near(sizes.max())
-        transpose = jax.linear_transpose(
-            lambda x: self._convolved(squared(sizes / peak), x), jnp.zeros(n, sizes.dtype)
-        )
-        return peak * from_squares(transpose(jnp.ones(m, sizes.dtype))[0])
-
-    def _convolved(self, kernel: Array, x: Array) -> Array:
+        kernel = self.kernel.astype(x.dtype)
         full = [size + taps - 1 for size, taps in zip(self.sizes, kernel.shape, strict=True)]
         lengths = self.sizes if self.circular else [next_fast_len(size, True) for size in full]
         fft, inverse = (jnp.fft.rfftn, jnp.fft.irfftn)
@@ -85,6 +76,29 @@ class Convolution(Operator):
         axes = range(kernel.ndim)
         spectrum = fft(x.reshape(self.sizes), lengths, axes) * fft(kernel, lengths, axes)
         return inverse(spectrum, lengths, axes)[tuple(slice(*ends) for ends in self.kept)].ravel()
+
+    def _norms(self, dtype: np.dtype) -> Float[Array, " n"]:
+        sizes = jnp.abs(self.kernel.astype(dtype))
+        peak = power_of_two_near(sizes.max())
+        squares = squared(sizes / peak)
+        for size, (start, stop) in zip(self.sizes, self.kept, strict=True):
+            taps, shifts = len(squares), np.arange(size)
+            ends = (np.clip(edge - shifts, 0, taps) for edge in (start, stop))
+            seen = (0 * shifts, 0 * shifts + taps) if self.circular else ends
+            squares = jnp.moveaxis(_sums_between(squares, *seen), 0, -1)
+        norms = jnp.sqrt(squares).ravel()
+        return peak * jnp.where(norms > _RESOLVED * epsilon(norms), norms, 0)
+
+
+def _sums_between(rows: Array, low: np.ndarray, high: np.ndarray) -> Array:
+    """The sum of rows[low:high] for each pair, counted from the end that cancels less."""
+    zero = jnp.zeros_like(rows[:1])
+    before = jnp.concatenate([zero, jnp.cumsum(rows, axis=0)])
+    after = jnp.concatenate([jax.lax.cumsum(rows, reverse=True), zero])
+    sums = jnp.where(
+        before[low] < after[high], before[high] - before[low], after[low] - after[high]
+    )
+    return jnp.maximum(sums, 0)
 
 
 class Hinge(Operator):

@@ -2,13 +2,13 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
 from jaxsparse import _checks as checks
@@ -18,8 +18,10 @@ from jaxsparse.operators.stored import Diagonal, Matrix, SparseMatrix, is_sparse
 
 
 class _Function(Operator):
-    params: Any  # the arrays of the user's `params`
-    call: "_Call" = eqx.field(static=True)
+    # The user's function and its adjoint or None, flattened and split into arrays and the rest.
+    arrays: tuple[Array | None, ...]
+    others: tuple[Any, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
     sizes: tuple[int, int] = eqx.field(static=True)
     native: np.dtype = eqx.field(static=True)
 
@@ -32,26 +34,14 @@ class _Function(Operator):
         return self.native
 
     def _mv(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
-        return self.call(self.call.forward, self.params, x)
+        return self._functions()[0](x).astype(x.dtype)
 
     def _rmv(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
-        if self.call.adjoint is None:
-            return super()._rmv(y)
-        return self.call(self.call.adjoint, self.params, y)
+        adjoint = self._functions()[1]
+        return super()._rmv(y) if adjoint is None else adjoint(y).astype(y.dtype)
 
-
-@dataclass(frozen=True)
-class _Call:
-    forward: Callable[..., Array]
-    adjoint: Callable[..., Array] | None
-    fixed: Any  # the rest of `params`, flattened; None if there are none
-
-    def __call__(self, function: Callable[..., Array], arrays: Any, v: Array) -> Array:
-        if self.fixed is None:
-            return function(v).astype(v.dtype)
-        structure, others = self.fixed
-        leaves = [other if a is None else a for a, other in zip(arrays, others, strict=True)]
-        return function(jax.tree.unflatten(structure, leaves), v).astype(v.dtype)
+    def _functions(self) -> Any:
+        return jax.tree.unflatten(self.structure, eqx.combine(self.arrays, self.others))
 
 
 def from_function(
@@ -75,19 +65,13 @@ def from_function(
     if len(sizes) != 2:
         raise ValueError(f"shape must be (m, n), but shape = {shape!r}")
     (m, n), native = sizes, checks.working_dtype(np.empty(0, dtype))
-    leaves, structure = jax.tree.flatten(params)
-    arrays = tuple(
-        jnp.asarray(leaf) if eqx.is_inexact_array_like(leaf) or eqx.is_array(leaf) else None
-        for leaf in leaves
-    )
-    others = tuple(leaf if a is None else None for a, leaf in zip(arrays, leaves, strict=True))
-    call = _Call(fn, adjoint, None if params is None else (structure, others))
-    operator = _Function(arrays, call, (m, n), native)
-
-    for name, function, (given, wanted) in (("fn", fn, (n, m)), ("adjoint", adjoint, (m, n))):
-        if function is not None:
-            bound = function if params is None else jax.tree_util.Partial(function, params)
-            _check_result(name, bound, jax.ShapeDtypeStruct((given,), native), wanted)
+    forward = _bound("fn", fn, params, jax.ShapeDtypeStruct((n,), native), m)
+    backward = adjoint and _bound("adjoint", adjoint, params, jax.ShapeDtypeStruct((m,), native), n)
+    leaves, structure = jax.tree.flatten((forward, backward))
+    numeric = [eqx.is_array(leaf) or isinstance(leaf, float | complex) for leaf in leaves]
+    arrays = tuple(jnp.asarray(a) if yes else None for a, yes in zip(leaves, numeric, strict=True))
+    others = tuple(None if yes else other for other, yes in zip(leaves, numeric, strict=True))
+    operator = _Function(arrays, others, structure, (m, n), native)
     try:
         jax.eval_shape(operator.rmv, jax.ShapeDtypeStruct((m,), native))
     except (AssertionError, NotImplementedError, TypeError, ValueError) as error:
@@ -97,14 +81,23 @@ def from_function(
     return operator
 
 
-def _check_result(name: str, function: Any, argument: jax.ShapeDtypeStruct, size: int) -> None:
-    result = jax.eval_shape(lambda v: function(v), argument)
+def _bound(
+    name: str, function: Any, params: Any, argument: jax.ShapeDtypeStruct, size: int
+) -> Partial:
+    """A function of one vector, as a pytree whose leaves include all traced values it needs."""
+    bound = Partial(function) if params is None else Partial(function, params)
+    closure = eqx.filter_make_jaxpr(lambda f, v: f(v))(bound, argument)
+    result = closure[1]
     if getattr(result, "shape", None) != (size,):
         raise ValueError(
             f"{name} must map shape {argument.shape} to ({size},), but it returns {result}"
         )
     if result.dtype.kind == "c" and argument.dtype.kind != "c":
         raise TypeError(f"{name} returns {result.dtype}, so pass that as dtype")
+    if not any(map(checks.is_traced, closure[0].consts)):
+        return bound
+    converted = eqx.filter_closure_convert(lambda v: bound(v), argument)
+    return Partial(lambda f, v: f(v.astype(argument.dtype)), converted)
 
 
 def as_operator(A: Any) -> Operator:

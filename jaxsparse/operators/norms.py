@@ -9,12 +9,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 from scipy import special
 
-from jaxsparse._numerics import epsilon, norm, power_of_two_near, replace_if, squared
+from jaxsparse._numerics import entry, epsilon, norm, power_of_two_near, replace_if, squared
 
 FIRST_PROBES, PROBES = 8, 128
 ENERGY_ERROR = 0.6
 """A bound on the relative error of an estimated squared norm: five standard deviations."""
 
+_LARGE, _ROWS_AT_ONCE = 2**18, 8
 _ENOUGH_COLUMNS = 4096  # for the first probes to show a spread of 10% in the norms
 _CHANCE = 1e-3  # that equal norms are taken for unequal ones because of one outlier
 _ROUNDING = 8  # of a fast transform, in epsilons of its typical output
@@ -22,7 +23,10 @@ _ROUNDING = 8  # of a fast transform, in epsilons of its typical output
 
 def column_norms(matrix: Inexact[Array, "m n"]) -> Float[Array, " n"]:
     """Column norms at any scale. They are not finite where a column holds NaN or Inf."""
-    squares = squared(matrix).sum(axis=0)
+    if matrix.size < _LARGE:
+        squares = _squares_at_once(matrix)
+    else:
+        squares = lax.platform_dependent(matrix, cpu=_squares_by_rows, default=_squares_at_once)
 
     def without_underflow_or_overflow() -> Array:
         peak = power_of_two_near(jnp.abs(matrix).max(axis=0))
@@ -30,6 +34,22 @@ def column_norms(matrix: Inexact[Array, "m n"]) -> Float[Array, " n"]:
 
     in_range = jnp.isfinite(squares) & (squares > float(jnp.finfo(matrix.dtype).tiny) ** 0.5)
     return replace_if(~in_range.all(), without_underflow_or_overflow, jnp.sqrt(squares))
+
+
+def _squares_at_once(matrix: Inexact[Array, "m n"]) -> Float[Array, " n"]:
+    return squared(matrix).sum(axis=0)
+
+
+def _squares_by_rows(matrix: Inexact[Array, "m n"]) -> Float[Array, " n"]:
+    """XLA's own sum down the columns of a large matrix can be 50 times slower on the CPU."""
+    rounds = len(matrix) // _ROWS_AT_ONCE
+
+    def added(i: Array, total: Array) -> Array:
+        return sum(
+            (squared(entry(matrix, i * _ROWS_AT_ONCE + j)) for j in range(_ROWS_AT_ONCE)), total
+        )
+
+    return lax.fori_loop(0, rounds, added, _squares_at_once(matrix[rounds * _ROWS_AT_ONCE :]))
 
 
 def from_squares(squares: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -53,13 +73,17 @@ def estimated(
     m, n = shape
 
     def from_probes(count: int) -> tuple[Array, Array]:
-        def row(i: Array) -> Array:
-            g = jax.random.normal(jax.random.fold_in(jax.random.key(0), i), (m,), dtype)
-            return rmv(g * ((m / count) ** 0.5 / norm(g)))
+        def half(key: Array) -> Array:
+            def row(i: Array) -> Array:
+                g = jax.random.normal(jax.random.fold_in(key, i), (m,), dtype)
+                return rmv(g * ((m / count) ** 0.5 / norm(g)))
 
-        norms = by_rows(row, count, n, dtype)
+            return by_rows(row, count // 2, n, dtype)
+
+        halves = lax.map(half, jax.random.split(jax.random.key(0)))
+        norms = jnp.hypot(*halves)
         common = _root_mean_square(norms)
-        equal = _by_chance(squared(norms / common), count * (2 if dtype.kind == "c" else 1))
+        equal = _by_chance(squared(halves / common), count * (2 if dtype.kind == "c" else 1))
         return jnp.where(equal, common, norms), equal
 
     if n < _ENOUGH_COLUMNS:
@@ -73,9 +97,14 @@ def _root_mean_square(norms: Float[Array, " n"]) -> Float[Array, ""]:
     return peak * norm(norms / peak) / norms.size**0.5
 
 
-def _by_chance(ratios: Float[Array, " n"], freedom: int) -> Bool[Array, ""]:
-    """Whether these look like χ² variables over their degrees of freedom."""
-    n, half = ratios.size, freedom / 2
-    low, high = (float(special.gammaincinv(half, p)) / half for p in (_CHANCE / n, 1 - _CHANCE / n))
-    spread = float(special.polygamma(1, half)) * (1 + 7 / n**0.5)
-    return (jnp.log(ratios).var() <= spread) & (low <= ratios.min()) & (ratios.max() <= high)
+def _by_chance(halves: Float[Array, "2 n"], freedom: int) -> Bool[Array, ""]:
+    """Whether two estimates, of half the mean each, are like independent χ² variables."""
+    n, shape = halves.shape[1], freedom / 2
+    low, high = (
+        float(special.gammaincinv(shape, p)) / shape for p in (_CHANCE / n, 1 - _CHANCE / n)
+    )
+    first, second = (logs - logs.mean() for logs in jnp.log(halves))
+    noise, whole = float(special.polygamma(1, shape / 2)), halves.sum(axis=0)
+    unrelated = (first * second).mean() <= 3.5 * noise / n**0.5
+    independent = (first - second).var() >= noise  # not so for coherent columns
+    return unrelated & independent & (low <= whole.min()) & (whole.max() <= high)

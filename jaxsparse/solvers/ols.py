@@ -29,7 +29,7 @@ def ols(A: Linear, y: Data, k: Count | None = None, **options: Unpack[Options]) 
 
     It is also called forward selection, and order-recursive matching pursuit. Unlike `omp` it
     weighs each |⟨a, r⟩| against the part of a outside the span so far, which is much better on
-    coherent atoms. A step costs two products with A.
+    coherent atoms. A step costs two products with A, and forms the atoms whose rank is in doubt.
 
     >>> import jaxsparse as js
     >>> A, y = [[1.0, 1.0, 0.0], [0.0, 0.1, 1.0], [0.0, 0.0, 1.0]], [1.0, -0.1, 0.0]
@@ -59,7 +59,7 @@ class _Fresh(NamedTuple):
         return jnp.abs(correlations) * lax.rsqrt(least)
 
     def unsure(self) -> Bool[Array, " n"]:
-        return self.errors > epsilon(self.errors) ** 0.5 * jnp.abs(self.energies)
+        return self.errors > epsilon(self.errors) ** 0.5 * self.energies
 
     def measured(self, A: Dictionary, basis: SignalBasis, atoms: Support) -> "_Fresh":
         energies = jax.vmap(lambda atom: energy(basis.outside(basis.outside(atom))))(A.atoms(atoms))

@@ -1,5 +1,6 @@
 """Orthogonal matching pursuit: plain, non-negative, and for channels that share a support."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Unpack
@@ -11,13 +12,16 @@ from jaxsparse import _checks as checks
 from jaxsparse._numerics import replace_if, select
 from jaxsparse.core.algorithm import Algorithm, Outcome, State
 from jaxsparse.core.call import Count, Data, Linear, Options, call
-from jaxsparse.core.dictionary import Dictionary
+from jaxsparse.core.dictionary import Dense, Dictionary
 from jaxsparse.core.gram_schmidt import CorrelationBasis, SignalBasis
 from jaxsparse.core.least_squares import fit, nonnegative_fit
 from jaxsparse.core.problem import Problem, correlations
 from jaxsparse.core.solution import Solution, Status
 from jaxsparse.core.supports import Sparse, outside, strongest
+from jaxsparse.solvers.lookahead import Plan
 
+_POOL, _AHEAD = 768, 40  # atoms to look ahead on, and the most steps
+_LEAST_POOLED_ENTRIES = 2**23  # a smaller matrix stays in cache, where a pass is cheap
 _MOST_BASIS_ENTRIES = 2**25  # on an operator; beyond it the fits are iterative
 
 
@@ -66,6 +70,7 @@ class Growing(Algorithm):
 
     refines = False
     needs_k = False
+    renormalizes = False  # so that it goes on as if it had chosen the kept atoms itself
 
     @property
     def default_max_steps(self) -> int:
@@ -118,6 +123,9 @@ class OMP(Orthogonalising):
     ) -> Outcome:
         if not A.gathers(self.max_k) and self.max_k * A.shape[0] > _MOST_BASIS_ENTRIES:
             return loop(RefittingOMP(self.max_k))
+        pool = _pool_size(A, problem, self.max_k)
+        if pool:
+            return loop(PooledOMP(self.max_k, pool))
         if A.gram is None:
             return loop(self)
         # Use the Gram matrix, and solve again without it where it ran out of digits.
@@ -130,6 +138,41 @@ class GramOMP(OMP):
     def init(self, A: Dictionary, problem: Problem) -> State:
         basis = CorrelationBasis.empty(A, problem, self.max_k)
         return super().init(A, problem)._replace(work=basis)
+
+
+@dataclass(frozen=True)
+class PooledOMP(Orthogonalising):
+    """The same steps, whose atoms are found several at a time."""
+
+    pool: int
+
+    def for_candidates(self) -> None:
+        return None
+
+    def basis(self, state: State) -> SignalBasis:
+        return state.work[0]
+
+    def init(self, A: Dictionary, problem: Problem) -> State:
+        state = super().init(A, problem)
+        steps = math.ceil(self.max_k / math.ceil(self.max_k / _AHEAD))  # the last plan is full too
+        return state._replace(work=(state.work, Plan.empty(A, problem, steps)))
+
+    def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+        basis, plan = state.work
+        plan = plan.reaching(A, problem, basis, state.x.indices, t, self.pool)
+        new = self.with_atom(A, problem, state, basis, plan.atom(t), t)
+        return new._replace(work=(new.work, plan))
+
+
+def _pool_size(A: Dictionary, problem: Problem, max_k: int) -> int | None:
+    """How many atoms to look ahead on, where that pays or was asked for."""
+    if problem.joint:
+        return None
+    if A.index is not None:
+        return A.index.candidates if A.index.scans else None
+    m, n = A.shape
+    large = isinstance(A, Dense) and A.alone and m * n >= _LEAST_POOLED_ENTRIES
+    return _POOL if large and n >= 8 * _POOL and max_k >= 8 else None
 
 
 class RefittingOMP(Growing):

@@ -34,6 +34,8 @@ def one_step_estimate(A: Dictionary, problem: Problem, slots: int) -> State:
 class StartsFromOST(Algorithm):
     """For methods whose papers begin with k atoms in hand."""
 
+    starts_with_a_scan = True
+
     def init(self, A: Dictionary, problem: Problem) -> State:
         if problem.x0 is None:
             return one_step_estimate(A, problem, self.max_k)

@@ -1,6 +1,7 @@
 """Is this matrix good enough, and for what k? Coherence, isometry, and the limits of ℓ1."""
 
 from jaxsparse.theory.coherence import babel, coherence, erc, welch_bound
+from jaxsparse.theory.dimension import intrinsic_dimension
 from jaxsparse.theory.guarantees import Condition, Report, guarantees
 from jaxsparse.theory.isometry import (
     Bounds,
@@ -23,6 +24,7 @@ __all__ = [
     "erc",
     "guarantees",
     "iht_steps",
+    "intrinsic_dimension",
     "isometry_constants",
     "l1_phase_transition",
     "rip_constant",

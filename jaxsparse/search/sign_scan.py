@@ -1,0 +1,75 @@
+"""A scan of the sign bits of A."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, UInt32
+
+from jaxsparse._checks import Data
+from jaxsparse._numerics import norm
+from jaxsparse.core.supports import Support
+from jaxsparse.search.base import RealIndex, in_chunks
+
+_WORD = 32
+_ATOMS_AT_ONCE = 2**14
+_TELLING = 0.6  # entries of r below this share of their root mean square only add noise
+
+
+class SignScan(RealIndex):
+    """Compare the signs of r with those of every atom, 32 at a time, by Hamming distance.
+
+    It reads a 32nd of the bytes of A, and takes the best atom from each of `candidates` groups
+    (2048), with no sort. It suits dense matrices whose entries are of either sign.
+
+    >>> import numpy as np
+    >>> A = np.random.default_rng(0).standard_normal((64, 1000))
+    >>> SignScan(A, candidates=10).top(-A[:, 7], 1)[0].tolist()
+    [7]
+    """
+
+    words: UInt32[Array, "words n"]
+
+    def __init__(self, A: Data, *, candidates: int | None = None, progress: bool = True) -> None:
+        self._copy(A, candidates, progress)
+
+        def part(start: int, size: int) -> Array:
+            return _packed(lax.dynamic_slice_in_dim(self.atoms, start, size) > 0)
+
+        self.words = in_chunks(part, self.shape[1], _ATOMS_AT_ONCE, "packing signs", progress).T
+
+    def _check_suited(self, A: Array | np.ndarray) -> None:
+        super()._check_suited(A)
+        if A.min() >= 0 or A.max() <= 0:
+            raise ValueError("SignScan needs entries of both signs, but A has one only; use Pool")
+
+    def _near(self, r: Float[Array, " m"]) -> Support:
+        (m, n), groups = self.shape, self.candidates
+        telling = jnp.abs(r) >= _TELLING * norm(r) / m**0.5
+        signs, counted = _packed(r > 0), _packed(telling)
+        differing = jnp.zeros(n, jnp.int32)
+        for i in range(len(signs)):  # unrolled, so that XLA makes one vectorised pass of it
+            differing += lax.population_count((self.words[i] ^ signs[i]) & counted[i]).astype(
+                jnp.int32
+            )
+        matches = jnp.abs(2 * differing - telling.sum(dtype=jnp.int32))
+
+        # Neighbouring atoms are often alike, so a group takes every `groups`th one.
+        rounds = jnp.pad(matches, (0, -n % groups)).reshape(-1, groups)
+        best = lax.argmax(rounds, 0, jnp.int32) if m * len(rounds) >= 2**30 else _argmax(rounds)
+        return best * groups + jnp.arange(groups, dtype=jnp.int32)
+
+
+def _argmax(rounds: Array) -> Array:
+    """By `max`, which is much faster, with the row's number in the low bits."""
+    last = 2 ** (len(rounds) - 1).bit_length() - 1
+    tagged = rounds * (last + 1) + (last - jnp.arange(len(rounds), dtype=jnp.int32))[:, None]
+    return last - (tagged.max(axis=0) & last)
+
+
+@jax.jit
+def _packed(flags: Bool[Array, "*batch m"]) -> UInt32[Array, "*batch words"]:
+    padding = [(0, 0)] * (flags.ndim - 1) + [(0, -flags.shape[-1] % _WORD)]
+    bits = jnp.pad(flags, padding).reshape(*flags.shape[:-1], -1, _WORD).astype(jnp.uint32)
+    places = jnp.broadcast_to(jnp.arange(_WORD, dtype=jnp.uint32), bits.shape)
+    return (bits << places).sum(axis=-1, dtype=jnp.uint32)
