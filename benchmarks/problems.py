@@ -16,7 +16,8 @@ class Shape(NamedTuple):
 
 class Workload(NamedTuple):
     run: Callable[[], Any]  # what is timed
-    score: Callable[[Any], float]  # of what it returns; higher is better
+    score: Callable[[Any], float]  # of what it returns
+    build_seconds: float = 0  # of an index, beforehand
 
 
 class Problems(NamedTuple):

@@ -16,6 +16,7 @@ class Result(NamedTuple):
     compile_seconds: float
     recovered: float  # or another score
     peak_bytes: int
+    build_seconds: float
 
 
 def measure(

@@ -29,7 +29,7 @@ def _workload(library: str, shape: Shape, options: dict[str, Any]) -> Workload:
 
 
 def measure(library: str, shape: Shape, options: dict[str, Any]) -> dict[str, float]:
-    run, score = _workload(library, shape, options)
+    run, score, build_seconds = _workload(library, shape, options)
     start = time.perf_counter()
     x = run()
     first = time.perf_counter() - start
@@ -47,6 +47,7 @@ def measure(library: str, shape: Shape, options: dict[str, Any]) -> dict[str, fl
         "seconds": seconds,
         "compile_seconds": max(first - seconds, 0),
         "recovered": recovered,
+        "build_seconds": build_seconds,
         "peak_bytes": peak * (1 if sys.platform == "darwin" else 1024),
     }
 

@@ -22,11 +22,17 @@ NAMES = (
     "image",
     "ecg",
     "trend",
+    "ompr_hash",
+    "accelerated_images",
+    "accelerated_trends",
 )
 FILES = {
     "matrix": ("A", ["learning"]),
     "signals": ("test signals as columns", ["learning"]),
-    "data": ("your own image, recording or prices", ["image", "ecg", "trend"]),
+    "data": (
+        "your own image, recording or prices",
+        ["image", "ecg", "trend", "accelerated_trends"],
+    ),
 }
 
 

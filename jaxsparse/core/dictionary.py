@@ -198,14 +198,12 @@ class MatrixFree(Dictionary):
         return gathers(self.operator, slots)
 
     def atoms(self, indices: Support) -> Inexact[Array, "slots m"]:
-        scale = jnp.take(self.scale, indices, mode="fill", fill_value=0)
-        rows = self.operator._atoms(jnp.minimum(indices, self.shape[1] - 1), self.dtype)
-        rows *= scale[:, None]
+        rows = self._whole_atoms(indices)
         return rows if self.kept is None else self.kept.removed_from_atoms(rows)
 
     def combined(self, x: Sparse) -> Inexact[Array, " m"]:
         if self.operator._stores_columns and self.gathers(x.indices.size):
-            return super().combined(x)
+            return self._free(matmul(x.values, self._whole_atoms(x.indices)))
         return self.mv(x.dense(self.shape[1]))
 
     def with_spectrum(self) -> "MatrixFree":
@@ -213,6 +211,11 @@ class MatrixFree(Dictionary):
         assert self.operator._row_norm is not None
         size = self.scale.max() * self.operator._row_norm
         return replace(self, spectrum=FlatSpectrum(self, size.astype(self.scale.dtype)))
+
+    def _whole_atoms(self, indices: Support) -> Inexact[Array, "slots m"]:
+        scale = jnp.take(self.scale, indices, mode="fill", fill_value=0)
+        rows = self.operator._atoms(jnp.minimum(indices, self.shape[1] - 1), self.dtype)
+        return rows * scale[:, None]
 
     def _free(self, r: Inexact[Array, " m"]) -> Inexact[Array, " m"]:
         return r if self.kept is None else self.kept.removed_from(r)

@@ -30,8 +30,11 @@ class Searchable(Operator):
     fingerprint: Inexact[Array, " n"]  # `probe(m)` times A
     candidates: int = eqx.field(static=True)
 
-    scans: ClassVar[bool] = False
+    is_exact: ClassVar[bool] = False
     """Whether candidates come from a full product, and so must last for several steps."""
+
+    reads_every_atom: ClassVar[bool] = False
+    """If so, they hold nearly all good atoms, and can last where a poor choice can be undone."""
 
     @abc.abstractmethod
     def nominees(self, r: Inexact[Array, " m"]) -> Support:

@@ -18,6 +18,7 @@ from jaxsparse.core.problem import CHANNELS, Problem
 from jaxsparse.core.solution import Status
 from jaxsparse.core.supports import Support, largest
 
+_REMEMBERED = 16  # one in this many candidates
 _SLOW = 0.9  # a step that leaves more of the residual than this may be missing an atom
 _LONGEST_WAIT = 16  # steps, for a pool on which progress is slow
 
@@ -34,6 +35,10 @@ class Subset(NamedTuple):
         repeats = jnp.pad(indices[1:] == indices[:-1], (1, 0))
         return Subset(indices, Gathered.of(A, jnp.where(repeats, A.shape[1], indices)))
 
+    def best(self, problem: Problem, r: Inexact[Array, " m"], count: int) -> Support:
+        _, places = lax.top_k(jnp.abs(problem.over_channels(self.dictionary.rmv(r))), count)
+        return self.indices[places]
+
     def inward(self, state: State, n: int) -> State:
         places = jnp.searchsorted(self.indices, state.x.indices).astype(jnp.int32)
         return _on(state, jnp.where(state.x.indices < n, places, self.indices.size))
@@ -42,27 +47,51 @@ class Subset(NamedTuple):
         return _on(state, jnp.take(self.indices, state.x.indices, mode="fill", fill_value=n))
 
 
+class _Work(NamedTuple):
+    own: Any  # the algorithm's
+    candidates: Any
+
+
 @dataclass(frozen=True)
 class Searching:
-    """`init`, `step` and `readout` of an algorithm, with a query in each step."""
+    """`init`, `step` and `readout` of an algorithm, with a query in each step.
+
+    The residual changes slowly, so the runners-up of one query are candidates in the next.
+    """
 
     algorithm: Algorithm
 
     def init(self, A: Dictionary, problem: Problem) -> State:
-        if not self.algorithm.starts_with_a_scan or problem.x0 is not None:
-            return self.algorithm.init(A, problem)
-        unused = jnp.full(self.algorithm.max_k, A.shape[1])
-        return self._started(A, problem, _subset(A, problem, problem.y, unused))
+        assert A.index is not None
+        state, subset = self._started(A, problem)
+        remembered = jnp.full(A.index.candidates // _REMEMBERED + 1, A.shape[1], jnp.int32)
+        if self._scans_to_start(problem):
+            remembered = subset.best(problem, self.algorithm.residual(state), remembered.size)
+        return state._replace(work=_Work(state.work, remembered))
 
     def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
-        subset = _subset(A, problem, self.algorithm.residual(state), state.x.indices)
-        return self._stepped(A, problem, subset, state, t)
+        old, remembered = _own(state), state.work.candidates
+        r = self.algorithm.residual(old)
+        subset = _subset(A, problem, r, old.x.indices, remembered)
+        new = self._stepped(A, problem, subset, old, t)
+        return new._replace(work=_Work(new.work, subset.best(problem, r, remembered.size)))
 
     def readout(self, A: Dictionary, problem: Problem, state: State) -> State:
-        return self.algorithm.readout(A, problem, state)
+        return self.algorithm.readout(A, problem, _own(state))
 
-    def _started(self, A: Dictionary, problem: Problem, subset: Subset) -> State:
-        return subset.outward(self.algorithm.init(subset.dictionary, problem), A.shape[1])
+    def _scans_to_start(self, problem: Problem) -> bool:
+        return self.algorithm.starts_with_a_scan and problem.x0 is None
+
+    def _started(self, A: Dictionary, problem: Problem) -> tuple[State, Subset]:
+        if self._scans_to_start(problem):
+            subset = _subset(
+                A, problem, problem.y, jnp.full(self.algorithm.max_k, A.shape[1], jnp.int32)
+            )
+            return subset.outward(
+                self.algorithm.init(subset.dictionary, problem), A.shape[1]
+            ), subset
+        state = self.algorithm.init(A, problem)
+        return state, _subset(A, problem, self.algorithm.residual(state), state.x.indices)
 
     def _stepped(
         self, A: Dictionary, problem: Problem, subset: Subset, state: State, t: Array
@@ -79,21 +108,11 @@ class _Pool(NamedTuple):
     due: Bool[Array, ""]
 
 
-class _Work(NamedTuple):
-    own: Any
-    pool: _Pool
-
-
 class Pooling(Searching):
-    """The same with a pool, refilled by a scan when progress is slow, and always before a stop."""
+    """The same with a pool, refilled when progress is slow, and always before a stop."""
 
     def init(self, A: Dictionary, problem: Problem) -> State:
-        if self.algorithm.starts_with_a_scan and problem.x0 is None:
-            subset = _subset(A, problem, problem.y, jnp.full(self.algorithm.max_k, A.shape[1]))
-            state, age = self._started(A, problem, subset), 1
-        else:
-            state, age = self.algorithm.init(A, problem), 0
-            subset = _subset(A, problem, self.algorithm.residual(state), state.x.indices)
+        (state, subset), age = self._started(A, problem), int(self._scans_to_start(problem))
         pool = _Pool(subset, jnp.int32(age), jnp.int32(2), jnp.array(age > 0))
         return state._replace(work=_Work(state.work, pool))
 
@@ -115,14 +134,11 @@ class Pooling(Searching):
             return new, pool._replace(due=doubted), doubted
 
         new, pool, _ = lax.while_loop(
-            lambda c: c[2], attempt, (old, state.work.pool, jnp.array(True))
+            lambda c: c[2], attempt, (old, state.work.candidates, jnp.array(True))
         )
         slow = _size(problem, new) > _SLOW * _size(problem, old)
         pool = pool._replace(age=pool.age + 1, due=slow & (pool.age + 1 >= pool.wait))
         return new._replace(work=_Work(new.work, pool))
-
-    def readout(self, A: Dictionary, problem: Problem, state: State) -> State:
-        return super().readout(A, problem, _own(state))
 
 
 def stepper(algorithm: Algorithm, A: Dictionary) -> Algorithm | Searching:
@@ -130,18 +146,19 @@ def stepper(algorithm: Algorithm, A: Dictionary) -> Algorithm | Searching:
     form = None if A.index is None else algorithm.for_candidates()
     if A.index is None or form is None:
         return algorithm
-    return Pooling(form) if A.index.scans else Searching(form)
+    lasting = A.index.is_exact or (A.index.reads_every_atom and algorithm.refines)
+    return Pooling(form) if lasting else Searching(form)
 
 
-def _subset(A: Dictionary, problem: Problem, r: Inexact[Array, " m"], support: Support) -> Subset:
+def _subset(A: Dictionary, problem: Problem, r: Inexact[Array, " m"], *known: Support) -> Subset:
     assert A.index is not None
-    if A.index.scans:
+    if A.index.is_exact:
         size = A.index.candidates
-        return Subset.of(A, support, largest(problem.over_channels(A.rmv(r)), size, size))
+        return Subset.of(A, *known, largest(problem.over_channels(A.rmv(r)), size, size))
     nominees = A.index.nominees(r)
     if problem.joint:
         nominees = lax.all_gather(nominees, CHANNELS).ravel()
-    return Subset.of(A, support, nominees)
+    return Subset.of(A, *known, nominees)
 
 
 def _on(state: State, indices: Support) -> State:

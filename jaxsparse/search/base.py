@@ -4,7 +4,7 @@ import abc
 import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,7 @@ class Index(Searchable):
         if not isinstance(self.atoms, jax.Array) or checks.is_traced(self.atoms):
             return super().__repr__()
         m, n = self.shape
-        size = f"{self.nbytes / 1e6:.3g} MB"
+        size = tqdm.format_sizeof(self.nbytes, "B")
         return f"{type(self).__name__} of a {m}×{n} matrix: {self.candidates} candidates, {size}"
 
     def _copy(self, A: Data, candidates: int | None, progress: bool) -> None:
@@ -115,7 +115,7 @@ class Pool(Index):
     [0.0, -5.0, 0.0, 2.0]
     """
 
-    scans: ClassVar[bool] = True
+    is_exact = True
 
     def __init__(self, A: Data, *, candidates: int | None = None, progress: bool = True) -> None:
         self._copy(A, candidates, progress)

@@ -23,7 +23,7 @@ class LSH(RealIndex):
 
     A key is the signs of an atom's products with `bits` random directions, log₂ n by default, and
     there are `tables` such keys, √n by default. A query reads the buckets of r and −r, and then
-    those that differ in its least certain bits, until it has about `candidates` atoms (4096).
+    those that differ in its least certain bits, until it has about `candidates` atoms (2048).
 
     >>> import jax, numpy as np
     >>> A = np.random.default_rng(0).standard_normal((30, 1000))
@@ -73,9 +73,6 @@ class LSH(RealIndex):
         """The keys of v. Vectors at an angle θ agree in a bit with probability 1 − θ/π."""
         products = matmul(self._queries(v).real, self.planes.T)
         return products.reshape(*products.shape[:-1], self.tables, self.bits) > 0
-
-    def _default_candidates(self, n: int) -> int:
-        return 4096
 
     def _near(self, r: Float[Array, " m"]) -> Support:
         n, buckets, share = self.shape[1], 2 ** (self.bits - 1), self._share(self.tables)

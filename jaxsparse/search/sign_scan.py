@@ -30,6 +30,8 @@ class SignScan(RealIndex):
 
     words: UInt32[Array, "words n"]
 
+    reads_every_atom = True
+
     def __init__(self, A: Data, *, candidates: int | None = None, progress: bool = True) -> None:
         self._copy(A, candidates, progress)
 

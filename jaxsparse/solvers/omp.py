@@ -169,7 +169,7 @@ def _pool_size(A: Dictionary, problem: Problem, max_k: int) -> int | None:
     if problem.joint:
         return None
     if A.index is not None:
-        return A.index.candidates if A.index.scans else None
+        return A.index.candidates if A.index.is_exact else None
     m, n = A.shape
     large = isinstance(A, Dense) and A.alone and m * n >= _LEAST_POOLED_ENTRIES
     return _POOL if large and n >= 8 * _POOL and max_k >= 8 else None
