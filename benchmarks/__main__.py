@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import subprocess
 import sys
 from importlib.metadata import version
 from importlib.util import find_spec
@@ -27,6 +28,7 @@ def main() -> None:
         "photograph": tables.photograph,
         "indexes": tables.indexes,
         "queries": tables.queries,
+        "devices": tables.devices,
         "gradient": tables.gradient,
         "compiling": tables.compiling,
         "growth": tables.growth,
@@ -45,7 +47,10 @@ def main() -> None:
     else:
         print("Skipping cr-sparse; docs/speed.md says how to add it.", file=sys.stderr)
 
-    print(f"JAX {version('jax')}, {os.cpu_count()} cores\n")
+    # Asked of another process, since this one must leave the device to the contenders.
+    question = [sys.executable, "-c", "import jax; print(jax.devices()[0].device_kind)"]
+    device = subprocess.run(question, capture_output=True, text=True, check=True).stdout.strip()
+    print(f"JAX {version('jax')} on {device}, with {os.cpu_count()} CPU cores\n")
     if set(arguments.only) & set(races):
         print("| Workload | Ours (ms) | Compile (s) | Peer | Theirs (ms) | Speed-up | Recovered |")
         print("|---|---|---|---|---|---|---|")

@@ -130,7 +130,7 @@ def _by_columns(problems: Problems, solve: Callable[[np.ndarray, np.ndarray], np
     """For peers that want Fortran order, with signals as columns."""
     if problems.A.ndim == 2:
         A, y = np.asfortranarray(problems.A), problems.y.T
-        return lambda: solve(A, y).T
+        return lambda: solve(A, y).T.reshape(len(problems.y), -1)
     pairs = [
         (np.asfortranarray(A), y[:, None]) for A, y in zip(problems.A, problems.y, strict=True)
     ]

@@ -229,3 +229,11 @@ def queries() -> Iterator[str]:
             for n in (50_000, 500_000)
         )
         yield f"| {index} | {small:.2f} | {large:.2f} | {large / small:.1f} |"
+
+
+def devices() -> Iterator[str]:
+    yield "\n| Sweep of 6000 solves at 200×800 | Time (s) | Successes |\n|---|---|---|"
+    for count in (1, 2):
+        result = measure("trials.sweep", Shape(200, 800, 14, 400), devices=count)
+        title = "one CPU device, with a thread for each core" if count == 1 else "two CPU devices"
+        yield f"| {title} | {result.seconds:.2f} | {result.recovered} |"

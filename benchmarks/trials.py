@@ -1,5 +1,6 @@
 """Monte Carlo trials, in which drawing, solving and judging are all timed."""
 
+import tempfile
 from functools import partial
 
 import numpy as np
@@ -31,3 +32,22 @@ def scikit_learn(shape: Shape) -> Workload:
         return bool(np.linalg.norm(found - x) <= 0.01 * np.linalg.norm(x))
 
     return Workload(lambda: [trial(np.random.default_rng(seed)) for seed in range(trials)], sum)
+
+
+def sweep(shape: Shape, devices: int) -> Workload:
+    """Three solvers at five values of k, into a new folder; the score is all their successes."""
+    import jax
+
+    import jaxsparse as js
+
+    jax.config.update("jax_num_cpu_devices", devices)
+    m, n, k, trials, _ = shape
+    config = {"solvers": ["omp", "htp", "ompr"], "m": m, "n": n, "trials": trials}
+
+    def run() -> int:
+        with tempfile.TemporaryDirectory() as folder:
+            grid = config | {"k": list(range(k, k + 20, 4))}
+            rows = js.montecarlo.sweep(grid, folder, progress=False, devices=jax.devices("cpu"))
+        return sum(row.successes for row in rows)
+
+    return Workload(run, int)

@@ -3,6 +3,7 @@ import os
 import jax
 import pytest
 
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers share one GPU
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Nearly all the time goes into compiling. The benchmark checks the answers of optimised code.
 jax.config.update("jax_disable_most_optimizations", True)
@@ -24,3 +25,7 @@ def release_compiled_programs():
     """Thousands of them in one process would exhaust its memory maps."""
     yield
     jax.clear_caches()
+
+
+def pytest_terminal_summary(terminalreporter):
+    terminalreporter.write_line(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")

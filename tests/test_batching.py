@@ -76,7 +76,7 @@ def test_concrete_batch_inside_jit():
 def test_the_accelerator_layout_gives_the_same_answers(name, monkeypatch, x64):
     A, _, ys = problem(24, 40, 5, dtype=np.float64, batch=(300,), noise=0.02)
     expected = getattr(js, name)(A, ys, 5, max_steps=12).x
-    monkeypatch.setattr("jaxsparse.core.call.runs_wide", lambda: True)
+    monkeypatch.setattr("jaxsparse.core.dispatch.on_accelerator", lambda _: True)
     np.testing.assert_allclose(getattr(js, name)(A, ys, 5, max_steps=12).x, expected, atol=1e-9)
 
 

@@ -138,6 +138,7 @@ OTHER[3, 17] += 0.1
     ("call", "error", "words"),
     [
         (lambda: LSH(A * 1j, key=KEY), TypeError, "needs a real A"),
+        (lambda: LSH(1 + A / 1e4, key=KEY, candidates=5), ValueError, "one bucket"),
         (lambda: SignScan(abs(A)), ValueError, "both signs"),
         (lambda: Pool(np.where(A[2, 4] == A, np.nan, A)), ValueError, r"A\[2, 4\] is nan"),
         (lambda: Pool(A, candidates=0), ValueError, "candidates"),

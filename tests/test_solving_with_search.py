@@ -1,6 +1,7 @@
 """Solvers with an index, and OMP's look-ahead, against the plain solvers."""
 
 import jax
+import jax.extend
 import numpy as np
 import pytest
 from helpers import SOLVERS, gaussian, problem, relative_error, true_residual_norm
@@ -114,3 +115,18 @@ def test_under_jit_vmap_and_grad_with_other_options():
     assert relative_error(found, x) < 1e-5
     np.testing.assert_allclose((gradient * ys).sum(), (x**2).sum(), 1e-4)  # x is linear in y
     assert np.isnan(solve(A[::-1], ys, index)[0]).all()
+
+
+def test_a_gradient_in_a_without_jit():
+    A, _, y = problem(12, 20, 2)
+    plain, searched = (
+        jax.grad(lambda A, s=s: js.mp(A, y, 2, search=s).x.sum())(A) for s in (None, Pool(A))
+    )
+    assert abs(plain).max() > 0.1
+    np.testing.assert_allclose(searched, plain, atol=1e-5)
+
+
+def test_a_pool_for_nonnegative_omp_holds_positive_matches():
+    A = np.eye(4)
+    solution = js.omp(A, [1, -5, -4, -3], 1, nonnegative=True, search=Pool(A, candidates=1))
+    assert solution.x.tolist() == [1, 0, 0, 0]

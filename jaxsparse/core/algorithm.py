@@ -69,6 +69,7 @@ class Algorithm(abc.ABC):
     judges_progress: ClassVar[bool] = False
     """Whether it may keep its iterate for a step and go on, and so says itself when it stalls."""
 
+    shortest_cycle: ClassVar[int] = 0
     needs_spectrum: ClassVar[bool] = False
     takes_complex: ClassVar[bool] = True
     renormalizes: ClassVar[bool] = True  # the parts of atoms outside the kept ones' span
@@ -96,8 +97,17 @@ class Algorithm(abc.ABC):
     def residual(self, state: State) -> Inexact[Array, " m"]:
         return state.work
 
+    @property
+    def lookups(self) -> int:
+        """How many atoms from outside the support a step may want."""
+        return self.max_k
+
+    def merits(self, A: Dictionary, problem: Problem, state: State) -> Float[Array, " n"]:
+        """By which the next step ranks those atoms. A may be a part of the whole."""
+        return jnp.abs(problem.over_channels(A.rmv(self.residual(state))))
+
     def for_candidates(self) -> "Algorithm | None":
-        """The form for steps that see only an index's candidates; None if it needs all of A."""
+        """The form for steps that see only some candidates; None if it needs all of A."""
         return self
 
     def readout(self, A: Dictionary, problem: Problem, state: State) -> State:
@@ -120,6 +130,9 @@ class DenseAlgorithm(Algorithm):
     needs_k = False
     judges_progress = True
     typical_steps = 0
+
+    def for_candidates(self) -> None:
+        return None
 
     def start(self, A: Dictionary, problem: Problem) -> Inexact[Array, " n"]:
         return jnp.zeros(A.shape[1], problem.y.dtype) if problem.x0 is None else problem.x0

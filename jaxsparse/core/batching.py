@@ -6,7 +6,7 @@ the two axes, so a batch takes the same tuned path however it was written.
 
 import os
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,13 +14,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
 from jaxsparse.core import stacks
 from jaxsparse.core.algorithm import Algorithm
 from jaxsparse.core.dictionary import Dense
 from jaxsparse.core.loop import Settings, solve
-from jaxsparse.core.problem import CHANNELS, Request, Scaled, Source, posed, scaled
+from jaxsparse.core.placement import Axes, on_each_device, split_of
+from jaxsparse.core.problem import CHANNELS, Request, posed
+from jaxsparse.core.scaling import Scaled, Source, scaled
 from jaxsparse.core.solution import Solution
 from jaxsparse.operators.base import Operator
 
@@ -40,10 +43,11 @@ class Job:
 
     algorithm: Algorithm
     settings: Settings
-    wide: bool  # whether to run a batch all at once, as accelerators like
+    wide: bool | None  # to run a batch all at once, as accelerators like; None to ask the lowering
+    columns: Axes = ()  # the mesh axes over which A is split
 
     def uses_gram(self, A: Array | Operator, signals: int) -> bool:
-        if isinstance(A, Operator) or self.settings.joint:
+        if isinstance(A, Operator) or self.settings.joint or self.columns:
             return False
         n = A.shape[-1]
         repaid = signals > 1 and 2 * signals * self.algorithm.typical_steps >= n
@@ -54,7 +58,7 @@ def solve_batch(job: Job, source: Source, requests: Request) -> Solution:
     """Solve requests, stacked along their first axis, that share one matrix."""
     signals = len(requests.y)
     threads = min(cores(), signals // _MIN_SIGNALS_PER_THREAD)
-    shared = threads > 1 and not job.wide and job.uses_gram(source.A, signals)
+    shared = threads > 1 and job.wide is False and job.uses_gram(source.A, signals)
     if not shared or not _on_host(source, requests):
         return _solve_in_one_program(job, source, requests)
     # Steps on a Gram matrix are too small for XLA to spread over cores, so give each its share.
@@ -66,10 +70,6 @@ def solve_batch(job: Job, source: Source, requests: Request) -> Solution:
     with ThreadPoolExecutor(threads) as pool:
         solved = list(pool.map(lambda share: jax.block_until_ready(run(matrix, share)), shares))
     return _join(solved, signals)
-
-
-def runs_wide() -> bool:
-    return jax.default_backend() != "cpu"
 
 
 def cores() -> int:
@@ -97,7 +97,8 @@ def _join(shares: list[Solution], signals: int) -> Solution:
 
 
 def _prepare(job: Job, source: Source, requests: Request) -> Scaled:
-    matrix = scaled(source, requests.y.dtype, job.settings.normalize, job.algorithm.renormalizes)
+    normalize, anew = job.settings.normalize, job.algorithm.renormalizes
+    matrix = scaled(source, requests.y.dtype, normalize, anew, job.columns)
     A, signals = matrix.dictionary, len(requests.y)
     if job.algorithm.needs_spectrum:
         A = A.with_spectrum()
@@ -123,7 +124,8 @@ def _solve_requests(job: Job, matrix: Scaled, requests: Request) -> Solution:
             return run(pose(request))
         return jax.vmap(lambda y: run(pose(request._replace(y=y))), axis_name=CHANNELS)(request.y)
 
-    signal_bytes = 4 * (n + max_k * (m if A.gram is None else n)) * requests.y.dtype.itemsize
+    atoms = max_k + (A.index.candidates if A.index else 0)
+    signal_bytes = 4 * (n + atoms * (m if A.gram is None else n)) * requests.y.dtype.itemsize
     if job.wide or A.gram is None:
         in_cache = 1 if A.index is not None else min(_BLOCK, _BLOCK_BYTES // signal_bytes)
         width = _WIDE_BLOCK_BYTES // signal_bytes if job.wide else in_cache
@@ -144,19 +146,37 @@ _solve_share = jax.jit(_solve_requests, static_argnums=0)
 def _solve_in_one_program(job: Job, source: Source, requests: Request) -> Solution:
     m, n = source.A.shape
 
-    def solve_matrix(problems: tuple[Source, Request]) -> Solution:
-        source, requests = problems
-        return _solve_requests(job, _prepare(job, source, requests), requests)
+    def solve_matrices(job: Job, sources: Source, requests: Request) -> Solution:
+        def solve_matrix(problems: tuple[Source, Request]) -> Solution:
+            source, requests = problems
+            return _solve_requests(job, _prepare(job, source, requests), requests)
 
-    @jax.custom_batching.custom_vmap
-    def solve_grid(sources: Source, requests: Request) -> Solution:
         signals = max(requests.y.shape[1], 1)
         matrix_bytes = (m + signals * job.algorithm.max_k) * n * requests.y.dtype.itemsize
         width = (_WIDE_BLOCK_BYTES if job.wide else _CACHE_BYTES) // matrix_bytes
         return stacks.map_in_chunks(solve_matrix, (sources, requests), width)
 
+    @jax.custom_batching.custom_vmap
+    def solve_grid(sources: Source, requests: Request) -> Solution:
+        lone = requests.y.shape[:2] == (1, 1) and m * n * requests.y.dtype.itemsize <= _CACHE_BYTES
+        if job.wide is not None or lone:  # one small problem has one layout
+            return solve_matrices(job, sources, requests)
+        narrow, wide = (partial(solve_matrices, replace(job, wide=w)) for w in (False, True))
+        return lax.platform_dependent(sources, requests, cpu=narrow, default=wide)
+
     @solve_grid.def_vmap
-    def enlarge_grid(size: int, batched: Any, sources: Source, requests: Request) -> Any:
+    def over_batch(size: int, batched: Any, sources: Source, requests: Request) -> Any:
+        enlarged: Any = partial(enlarge_grid, batched)
+        own = jax.tree.leaves(eqx.filter((sources, requests), tuple(batched)))
+        if split := split_of(own[0], 0):
+            along = PartitionSpec(split.axes)
+            specs = jax.tree.map(lambda own: along if own else PartitionSpec(), tuple(batched))
+            enlarged = on_each_device(enlarged, split.mesh, specs, along)
+        solution = enlarged(sources, requests)
+        return solution, jax.tree.map(lambda _: True, solution)
+
+    def enlarge_grid(batched: Any, sources: Source, requests: Request) -> Solution:
+        size = stacks.length(eqx.filter((sources, requests), tuple(batched)))
         own_sources, own_requests = batched
         requests = jax.tree.map(
             lambda own, a: a if own else jnp.broadcast_to(a, (size, *a.shape)),
@@ -175,6 +195,6 @@ def _solve_in_one_program(job: Job, source: Source, requests: Request) -> Soluti
             solution = lax.map(
                 lambda p: solve_grid(eqx.combine(p[0], shared), p[1]), (own, requests)
             )
-        return solution, jax.tree.map(lambda _: True, solution)
+        return solution
 
     return stacks.index(solve_grid(*stacks.index((source, requests), None)), 0)

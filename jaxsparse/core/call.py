@@ -1,24 +1,20 @@
 """From a public call to a solution: the options that all solvers share."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any, Literal, NamedTuple, TypedDict
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxsparse import _checks as checks
 from jaxsparse._checks import Data
-from jaxsparse.core import stacks
 from jaxsparse.core.algorithm import Algorithm
-from jaxsparse.core.batching import Job, runs_wide, solve_batch
-from jaxsparse.core.derivative_rules import constant_step
-from jaxsparse.core.derivatives import differentiable
+from jaxsparse.core.dispatch import dispatch
 from jaxsparse.core.index import Searchable, stands_for
 from jaxsparse.core.loop import Settings
-from jaxsparse.core.problem import Request, Source
+from jaxsparse.core.problem import Request
+from jaxsparse.core.scaling import Source
 from jaxsparse.core.solution import Solution
 from jaxsparse.operators.base import Operator
 from jaxsparse.operators.foreign import structured
@@ -160,8 +156,11 @@ def _input(name: str, A: Linear, y: Data, options: Mapping[str, Any], allowed: t
         dtype = matrix._dtype_with(signals)
     else:
         dtype = checks.working_dtype(matrix, signals)
+    search = options.get("search")
+    if isinstance(search, Searchable):
+        dtype = np.promote_types(dtype, search.dtype)
     keep = None if keep is None or len(keep) == 0 else keep
-    return _Input(matrix, signals, dtype, keep, options.get("search"))
+    return _Input(matrix, signals, dtype, keep, search)
 
 
 def _tolerance(options: Mapping[str, Any], key: str, default: float) -> Any:
@@ -188,10 +187,9 @@ def _run(
     real = np.finfo(dtype).dtype
     signals = checks.finite_array("y", y, dtype)
     if search is not None:  # it has its own copy of A, which is then needed for derivatives only
-        agrees = stands_for(search, A)
-        signals = (
-            signals if agrees is None else signals * jnp.where(agrees, 1, jnp.nan).astype(real)
-        )
+        if (agrees := stands_for(search, A)) is not None:
+            signals *= jnp.where(agrees, 1, real.type(np.nan))
+        A = jnp.asarray(A, dtype) if checks.is_traced(A) else A
     elif not isinstance(A, Operator):
         A = checks.finite_array("A", A, dtype)
     source = Source(A if search is None else search, keep)  # type: ignore[arg-type]
@@ -201,21 +199,7 @@ def _run(
         x0=_warm_start(name, algorithm, x0, (*y.shape[:-1], A.shape[1]), dtype),
         **{key: _scalar(value, real) for key, value in numbers.items() if value is not None},
     )
-    job = Job(algorithm, settings, wide=runs_wide())
-    solve = _solve_one if y.ndim == 1 or settings.joint else _solve_many
-    if not any(map(checks.is_traced, jax.tree.leaves((source, request)))):
-        return solve(job, source, request)
-    if checks.is_traced(request.step):
-        request = request._replace(step=constant_step(request.step))
-    solution = solve(job, *jax.lax.stop_gradient((source, request)))
-    return differentiable(
-        solution,
-        A if checks.is_traced(A) else source.A,
-        request.y,
-        request.lam,
-        settings.normalize,
-        given.kept,
-    )
+    return dispatch(algorithm, settings, source, request, A if checks.is_traced(A) else source.A)
 
 
 def _check_suited(name: str, algorithm: Algorithm, settings: Settings, given: _Input) -> None:
@@ -235,24 +219,6 @@ def _check_suited(name: str, algorithm: Algorithm, settings: Settings, given: _I
                 f"{name} needs the operator's rows to stay orthogonal, so it cannot normalise the "
                 "columns; pass normalize=False"
             )
-
-
-def _solve_many(job: Job, source: Source, request: Request) -> Solution:
-    return solve_batch(job, source, _for_each_signal(request)._replace(y=request.y))
-
-
-@partial(jax.jit, static_argnums=0)
-def _solve_one(job: Job, source: Source, request: Request) -> Solution:
-    return stacks.index(solve_batch(job, source, stacks.index(request, None)), 0)
-
-
-@jax.jit
-def _for_each_signal(request: Request) -> Request:
-    signals, x0 = len(request.y), request.x0
-    scalars = request._replace(y=None, x0=None)  # type: ignore[arg-type]
-    return jax.tree.map(lambda scalar: jnp.broadcast_to(scalar, signals), scalars)._replace(
-        x0=None if x0 is None else jnp.broadcast_to(x0, (signals, x0.shape[-1]))
-    )
 
 
 def _scalar(value: Any, dtype: np.dtype) -> Any:

@@ -70,6 +70,9 @@ class Dictionary(eqx.Module):
         """Ax."""
         return matmul(x.values, self.atoms(x.indices))
 
+    def scales(self, indices: Support) -> Float[Array, " slots"]:
+        return jnp.take(self.scale, indices, mode="fill", fill_value=0)
+
     def atom_lengths(self, indices: Support) -> Float[Array, " slots"]:
         """The norms of the chosen atoms, with 1 in place of 0."""
         if self.lengths is None:
@@ -153,9 +156,8 @@ class Gathered(Dictionary):
 
     @staticmethod
     def of(A: Dictionary, indices: Support) -> "Gathered":
-        scale = jnp.take(A.scale, indices, mode="fill", fill_value=0)
         lengths = None if A.lengths is None else A.atom_lengths(indices)
-        return Gathered(A.atoms(indices), scale=scale, lengths=lengths)
+        return Gathered(A.atoms(indices), scale=A.scales(indices), lengths=lengths)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -213,9 +215,8 @@ class MatrixFree(Dictionary):
         return replace(self, spectrum=FlatSpectrum(self, size.astype(self.scale.dtype)))
 
     def _whole_atoms(self, indices: Support) -> Inexact[Array, "slots m"]:
-        scale = jnp.take(self.scale, indices, mode="fill", fill_value=0)
         rows = self.operator._atoms(jnp.minimum(indices, self.shape[1] - 1), self.dtype)
-        return rows * scale[:, None]
+        return rows * self.scales(indices)[:, None]
 
     def _free(self, r: Inexact[Array, " m"]) -> Inexact[Array, " m"]:
         return r if self.kept is None else self.kept.removed_from(r)

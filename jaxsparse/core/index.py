@@ -1,8 +1,9 @@
 """What a solver needs of an index: its atoms, candidates for a residual, and whose it is."""
 
 import abc
+import copy
 import weakref
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -15,7 +16,6 @@ from jaxsparse._numerics import matmul
 from jaxsparse.core.supports import Support
 from jaxsparse.operators.base import Operator
 
-_MISMATCH = 1e-4  # relative to a column's norm
 _SAMPLED_COLUMNS = 8
 
 # JAX arrays cannot change, so each is compared once with a given index.
@@ -39,6 +39,12 @@ class Searchable(Operator):
     @abc.abstractmethod
     def nominees(self, r: Inexact[Array, " m"]) -> Support:
         """Atoms that may match ±r well, in any order, with repeats and unused slots."""
+
+    def with_candidates(self, candidates: int) -> Self:
+        """The same index, with another setting of its knob. Nothing is rebuilt or copied."""
+        changed, count = copy.copy(self), checks.static_integer("candidates", candidates, 1)
+        object.__setattr__(changed, "candidates", min(count, self.shape[1]))
+        return changed
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -88,11 +94,16 @@ def stands_for(index: Any, A: Array | np.ndarray | Operator) -> Bool[Array, ""] 
     if checks.is_traced(A) or checks.is_traced(index.atoms):
         sample = np.linspace(0, A.shape[1] - 1, _SAMPLED_COLUMNS).astype(int)
         gaps = jnp.abs(A[:, sample].T - index.atoms[sample]).max(axis=1)
-        return (gaps <= _MISMATCH * index.norms[sample]).all()
+        return (gaps <= _slack(A, index.norms[sample])).all()
     known = _VERIFIED.get(id(A))
     if known is None or known[0]() is not A or known[1]() is not index.atoms:
         _compare(index, A)
     return None
+
+
+def _slack(A: Array | np.ndarray, norms: Any) -> Any:
+    limits = np.finfo(checks.working_dtype(A))
+    return float(limits.eps) ** 0.6 * norms + len(A) * float(limits.tiny)
 
 
 def _compare(index: Searchable, A: Array | np.ndarray) -> None:
@@ -100,7 +111,7 @@ def _compare(index: Searchable, A: Array | np.ndarray) -> None:
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
         product = g @ A if isinstance(A, np.ndarray) else matmul(jnp.asarray(g), A)
         gaps = np.abs(np.asarray(product) - np.asarray(index.fingerprint))
-        for column in np.flatnonzero(~(gaps <= _MISMATCH * np.asarray(index.norms)))[:1]:
+        for column in np.flatnonzero(~(gaps <= _slack(A, np.asarray(index.norms))))[:1]:
             raise ValueError(
                 f"search was built for another matrix: column {column} of A differs; build it again"
             )

@@ -63,6 +63,8 @@ def iterative_fit(
     lengths = A.atom_lengths(support)
     weights = 1 / jnp.where(used > m, lengths.max(), lengths)  # unequal ones change the least norm
 
+    share = jnp.sqrt(used.astype(lengths.dtype) / m)  # of the rounding in r that the atoms see
+
     def applied(values: Array) -> Array:
         return A.mv(Sparse(support, values).dense(n))
 
@@ -71,9 +73,7 @@ def iterative_fit(
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
         steps, _, r, gradient, _ = carry
-        rounding = epsilon(y) * (
-            norm(y) / 2 + 8 * norm(r) * jnp.sqrt(used / m).astype(lengths.dtype)
-        )
+        rounding = epsilon(y) * (norm(y) / 2 + 8 * norm(r) * share)
         return (steps < max_steps) & (norm(gradient) > rounding)
 
     def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -47,7 +47,7 @@ def solve(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Prob
     n = A.shape[1]
 
     def reported(x: Sparse, residual_norm: Array) -> dict[str, Array]:
-        indices, values = x.indices, x.values * jnp.take(A.scale, x.indices, mode="clip")
+        indices, values = x.indices, x.values * A.scales(x.indices)
         if A.kept is not None and problem.y_kept is not None:
             indices = jnp.concatenate([A.kept.indices, indices])[:n]
             values = jnp.concatenate([A.kept.fitted(problem.y_kept, x), values])[:n]
@@ -96,7 +96,10 @@ def _loop(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Prob
         new = steps.step(A, problem, old, t)
         same = partial(new.x.same_as, lengths=A.atom_lengths)
         moved = jnp.array(True) if algorithm.judges_progress else ~same(old.x)
-        repeats = ~moved if landmark is None else ~moved | same(landmark)
+        repeats = ~moved
+        if landmark is not None:
+            steps_since_landmark = t + 1 - (1 << 31 - lax.clz(t | 1))
+            repeats |= same(landmark) & (steps_since_landmark >= steps.shortest_cycle)
         new = new.stop_if(repeats & (new.verdict == RUNNING), Status.STATIONARY)
         new = new.stop_if(~(new.residual_norm <= ceiling), Status.DIVERGED)
 

@@ -1,34 +1,19 @@
-"""One problem as an algorithm sees it, and the way there from the caller's scale and back."""
+"""One problem as an algorithm sees it, in a scale of its own."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxsparse._numerics import epsilon, matmul, norm, power_of_two_near, squared
-from jaxsparse.core.dictionary import Dense, Dictionary, MatrixFree
-from jaxsparse.core.kept import Kept
-from jaxsparse.core.spectrum import Spectrum
-from jaxsparse.core.supports import Sparse, Support
-from jaxsparse.operators.base import Operator
-from jaxsparse.operators.norms import ENERGY_ERROR, column_norms
-
-_LEAST_REST = 64  # of an atom's energy, in epsilons, that a subtraction can tell
+from jaxsparse.core.dictionary import Dictionary
+from jaxsparse.core.scaling import Scaled
+from jaxsparse.core.supports import Sparse
 
 CHANNELS = "jaxsparse channels"
 """The name of the `vmap` axis over signals that share a support."""
-
-
-class Source(NamedTuple):
-    """All that the problems of a batch share."""
-
-    A: Inexact[Array, "m n"] | Operator
-    keep: Support | None = None
 
 
 class Request(NamedTuple):
@@ -42,54 +27,6 @@ class Request(NamedTuple):
     gap_tol: Float[Array, "*batch"] | None = None  # in place of the two above
     step: Float[Array, "*batch"] | None = None
     lam: Float[Array, "*batch"] | None = None
-
-
-class Scaled(NamedTuple):
-    """A with columns of norm at most 1, so that nothing computed from it overflows."""
-
-    dictionary: Dictionary
-    unit_step: Float[Array, ""]  # what the caller's step of 1 becomes on `dictionary`
-    finite: Bool[Array, ""]
-
-
-def scaled(source: Source, dtype: np.dtype, normalize: bool, anew: bool = False) -> Scaled:
-    """With `anew`, what the kept atoms leave of the others is normalised again."""
-    A, keep = source
-    norms = A.column_norms(dtype) if isinstance(A, Operator) else column_norms(A)
-    if normalize:
-        size, lengths = jnp.ones((), norms.dtype), None
-        scale = jnp.where(norms > 0, 1 / jnp.where(norms > 0, norms, 1), 0)
-    else:
-        size = 2 * power_of_two_near(norms.max())
-        scale, lengths = jnp.where(norms > 0, 1 / size, 0), norms / size
-    dictionary: Dictionary = (
-        MatrixFree(A, dtype, scale=scale, lengths=lengths)
-        if isinstance(A, Operator)
-        else Dense(A, scale=scale, lengths=lengths)
-    )
-    if keep is not None:
-        dictionary = _keeping(dictionary, keep, normalize and anew)
-    return Scaled(dictionary, size**2, jnp.isfinite(norms).all())
-
-
-def _keeping(A: Dictionary, keep: Support, anew: bool) -> Dictionary:
-    lengths = A.atom_lengths(keep)
-    spectrum = Spectrum.of((A.atoms(keep) / lengths[:, None]).T)
-    shadows = jax.vmap(A.rmv)(spectrum.left.T).conj()
-    own_scale = jnp.take(A.scale, keep, mode="clip") / lengths
-    if anew:
-        unresolved = _LEAST_REST * epsilon(shadows) if A.has_exact_lengths else ENERGY_ERROR
-        gains = lax.rsqrt(jnp.maximum(1 - squared(shadows).sum(axis=0), unresolved))
-        A, shadows = replace(A, scale=A.scale * gains, lengths=gains), shadows * gains[None, :]
-    kept, scale = Kept(keep, own_scale, spectrum, shadows), A.scale.at[keep].set(0)
-    if not isinstance(A, Dense):
-        return replace(A, scale=scale, kept=kept)
-    # A matrix is changed once, so that its fast layouts need not know.
-    rest = kept.removed_from_atoms(A.matrix.T * scale[:, None])
-    scale = jnp.where(rest.any(axis=1), scale, 0)
-    return replace(
-        A, matrix=rest.T / jnp.where(scale > 0, scale, 1)[None, :], scale=scale, kept=kept
-    )
 
 
 class Problem(eqx.Module):

@@ -1,22 +1,22 @@
-"""Running any algorithm with an index.
+"""Running any algorithm with an index, or on columns that are spread over devices.
 
-Each step is the algorithm's own, on a small dictionary: the support and the index's candidates.
+Each step is the algorithm's own, on a small dictionary: the support and some candidates.
 So candidates are scored exactly, and the step touches nothing of the size of A.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxsparse._numerics import any_in_batch
 from jaxsparse.core.algorithm import Algorithm, State
 from jaxsparse.core.dictionary import Dictionary, Gathered
 from jaxsparse.core.problem import CHANNELS, Problem
+from jaxsparse.core.sharded import Sharded
 from jaxsparse.core.solution import Status
-from jaxsparse.core.supports import Support, largest
+from jaxsparse.core.supports import Support, largest, outside
 
 _REMEMBERED = 16  # one in this many candidates
 _SLOW = 0.9  # a step that leaves more of the residual than this may be missing an atom
@@ -35,10 +35,6 @@ class Subset(NamedTuple):
         repeats = jnp.pad(indices[1:] == indices[:-1], (1, 0))
         return Subset(indices, Gathered.of(A, jnp.where(repeats, A.shape[1], indices)))
 
-    def best(self, problem: Problem, r: Inexact[Array, " m"], count: int) -> Support:
-        _, places = lax.top_k(jnp.abs(problem.over_channels(self.dictionary.rmv(r))), count)
-        return self.indices[places]
-
     def inward(self, state: State, n: int) -> State:
         places = jnp.searchsorted(self.indices, state.x.indices).astype(jnp.int32)
         return _on(state, jnp.where(state.x.indices < n, places, self.indices.size))
@@ -53,45 +49,34 @@ class _Work(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Searching:
-    """`init`, `step` and `readout` of an algorithm, with a query in each step.
-
-    The residual changes slowly, so the runners-up of one query are candidates in the next.
-    """
+class OnSubsets:
+    """`init`, `step` and `readout` of an algorithm that sees only the best atoms for each step."""
 
     algorithm: Algorithm
 
+    shortest_cycle: ClassVar[int] = 0
+    """After how many steps a return to an earlier iterate shows that nothing better will come."""
+
     def init(self, A: Dictionary, problem: Problem) -> State:
-        assert A.index is not None
-        state, subset = self._started(A, problem)
-        remembered = jnp.full(A.index.candidates // _REMEMBERED + 1, A.shape[1], jnp.int32)
-        if self._scans_to_start(problem):
-            remembered = subset.best(problem, self.algorithm.residual(state), remembered.size)
-        return state._replace(work=_Work(state.work, remembered))
+        return self._started(A, problem)[0]
 
     def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
-        old, remembered = _own(state), state.work.candidates
-        r = self.algorithm.residual(old)
-        subset = _subset(A, problem, r, old.x.indices, remembered)
-        new = self._stepped(A, problem, subset, old, t)
-        return new._replace(work=_Work(new.work, subset.best(problem, r, remembered.size)))
+        return self._stepped(A, problem, self._subset(A, problem, state), state, t)
 
     def readout(self, A: Dictionary, problem: Problem, state: State) -> State:
-        return self.algorithm.readout(A, problem, _own(state))
+        return self.algorithm.readout(A, problem, state)
 
     def _scans_to_start(self, problem: Problem) -> bool:
         return self.algorithm.starts_with_a_scan and problem.x0 is None
 
     def _started(self, A: Dictionary, problem: Problem) -> tuple[State, Subset]:
-        if self._scans_to_start(problem):
-            subset = _subset(
-                A, problem, problem.y, jnp.full(self.algorithm.max_k, A.shape[1], jnp.int32)
-            )
-            return subset.outward(
-                self.algorithm.init(subset.dictionary, problem), A.shape[1]
-            ), subset
-        state = self.algorithm.init(A, problem)
-        return state, _subset(A, problem, self.algorithm.residual(state), state.x.indices)
+        if not self._scans_to_start(problem):
+            state = self.algorithm.init(A, problem)
+            return state, self._subset(A, problem, state)
+        nothing = Algorithm.init(self.algorithm, A, problem)
+        subset = self._subset(A, problem, nothing, wanted=self.algorithm.max_k)
+        state = self.algorithm.init(subset.dictionary, problem)
+        return subset.outward(state, A.shape[1]), subset
 
     def _stepped(
         self, A: Dictionary, problem: Problem, subset: Subset, state: State, t: Array
@@ -99,6 +84,49 @@ class Searching:
         n = A.shape[1]
         new = self.algorithm.step(subset.dictionary, problem, subset.inward(state, n), t)
         return subset.outward(new, n)
+
+    def _subset(
+        self, A: Dictionary, problem: Problem, state: State, *known: Support, wanted: int = 0
+    ) -> Subset:
+        algorithm, support = self.algorithm, state.x.indices
+        if isinstance(A, Sharded):
+            merits = algorithm.merits(A.local, problem, state)
+            return Subset.of(A, support, A.best(merits, support, wanted or algorithm.lookups))
+        assert A.index is not None
+        least = 2 * max(algorithm.lookups, algorithm.max_k * algorithm.starts_with_a_scan)
+        index = A.index.with_candidates(max(A.index.candidates, least))
+        if index.is_exact:
+            merits = outside(algorithm.merits(A, problem, state), support)
+            return Subset.of(A, support, largest(merits, index.candidates, index.candidates))
+        nominees = index.nominees(algorithm.residual(state))
+        if problem.joint:
+            nominees = lax.all_gather(nominees, CHANNELS).ravel()
+        return Subset.of(A, support, *known, nominees)
+
+
+class _Remembering(OnSubsets):
+    """The residual changes slowly, so the runners-up of one query are candidates in the next."""
+
+    def init(self, A: Dictionary, problem: Problem) -> State:
+        assert A.index is not None
+        state, subset = self._started(A, problem)
+        remembered = jnp.full(A.index.candidates // _REMEMBERED + 1, A.shape[1], jnp.int32)
+        if self._scans_to_start(problem):
+            remembered = self._best(problem, subset, state, remembered.size)
+        return state._replace(work=_Work(state.work, remembered))
+
+    def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
+        old, remembered = _own(state), state.work.candidates
+        subset = self._subset(A, problem, old, remembered)
+        new = self._stepped(A, problem, subset, old, t)
+        return new._replace(work=_Work(new.work, self._best(problem, subset, old, remembered.size)))
+
+    def readout(self, A: Dictionary, problem: Problem, state: State) -> State:
+        return super().readout(A, problem, _own(state))
+
+    def _best(self, problem: Problem, subset: Subset, state: State, count: int) -> Support:
+        merits = self.algorithm.merits(subset.dictionary, problem, state)
+        return subset.indices[lax.top_k(merits, count)[1]]
 
 
 class _Pool(NamedTuple):
@@ -108,8 +136,10 @@ class _Pool(NamedTuple):
     due: Bool[Array, ""]
 
 
-class Pooling(Searching):
-    """The same with a pool, refilled when progress is slow, and always before a stop."""
+class _Pooling(OnSubsets):
+    """A pool lasts until progress is slow, and is always refilled before a stop."""
+
+    shortest_cycle = 2 * _LONGEST_WAIT
 
     def init(self, A: Dictionary, problem: Problem) -> State:
         (state, subset), age = self._started(A, problem), int(self._scans_to_start(problem))
@@ -117,48 +147,39 @@ class Pooling(Searching):
         return state._replace(work=_Work(state.work, pool))
 
     def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
-        old, r = _own(state), self.algorithm.residual(_own(state))
+        old = _own(state)
 
         def refilled(pool: _Pool) -> _Pool:
-            subset = _subset(A, problem, r, old.x.indices)
-            return _Pool(
-                subset, jnp.int32(0), jnp.minimum(2 * pool.wait, _LONGEST_WAIT), jnp.array(False)
-            )
+            wait = jnp.minimum(2 * pool.wait, _LONGEST_WAIT)
+            return _Pool(self._subset(A, problem, old), jnp.int32(0), wait, jnp.array(False))
 
         def attempt(carry: tuple[State, _Pool, Array]) -> tuple[State, _Pool, Array]:
             # A loop that runs at most once, since `lax.cond` would copy the pool in each step.
-            pool = lax.while_loop(lambda pool: any_in_batch(pool.due), refilled, carry[1])
+            pool = lax.while_loop(lambda pool: pool.due, refilled, carry[1])
             new = self._stepped(A, problem, pool.subset, old, t)
             stuck = new.x.same_as(old.x, A.atom_lengths) | (new.verdict == Status.STATIONARY)
-            doubted = any_in_batch(stuck & (pool.age > 0))
+            doubted = (problem.over_channels(stuck.astype(jnp.float32)) > 0) & (pool.age > 0)
             return new, pool._replace(due=doubted), doubted
 
-        new, pool, _ = lax.while_loop(
-            lambda c: c[2], attempt, (old, state.work.candidates, jnp.array(True))
-        )
+        first = (old, state.work.candidates, jnp.array(True))
+        new, pool, _ = lax.while_loop(lambda carry: carry[2], attempt, first)
         slow = _size(problem, new) > _SLOW * _size(problem, old)
         pool = pool._replace(age=pool.age + 1, due=slow & (pool.age + 1 >= pool.wait))
         return new._replace(work=_Work(new.work, pool))
 
+    def readout(self, A: Dictionary, problem: Problem, state: State) -> State:
+        return super().readout(A, problem, _own(state))
 
-def stepper(algorithm: Algorithm, A: Dictionary) -> Algorithm | Searching:
+
+def stepper(algorithm: Algorithm, A: Dictionary) -> Algorithm | OnSubsets:
     """What takes the algorithm's steps on A."""
-    form = None if A.index is None else algorithm.for_candidates()
-    if A.index is None or form is None:
+    form = algorithm.for_candidates()
+    if form is not None and isinstance(A, Sharded):
+        return OnSubsets(form)
+    if form is None or A.index is None:
         return algorithm
     lasting = A.index.is_exact or (A.index.reads_every_atom and algorithm.refines)
-    return Pooling(form) if lasting else Searching(form)
-
-
-def _subset(A: Dictionary, problem: Problem, r: Inexact[Array, " m"], *known: Support) -> Subset:
-    assert A.index is not None
-    if A.index.is_exact:
-        size = A.index.candidates
-        return Subset.of(A, *known, largest(problem.over_channels(A.rmv(r)), size, size))
-    nominees = A.index.nominees(r)
-    if problem.joint:
-        nominees = lax.all_gather(nominees, CHANNELS).ravel()
-    return Subset.of(A, *known, nominees)
+    return _Pooling(form) if lasting else _Remembering(form)
 
 
 def _on(state: State, indices: Support) -> State:

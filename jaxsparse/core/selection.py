@@ -1,4 +1,4 @@
-"""Finding thousands of largest entries by counting, where `lax.top_k` and a sort are slow."""
+"""Order statistics by counting, for where `lax.top_k` and a sort are slow."""
 
 import jax.numpy as jnp
 from jax import lax
@@ -28,17 +28,31 @@ def many_largest(sizes: Float[Array, " n"], count: ArrayLike, slots: int) -> Int
     return jnp.where(inside < slots * width, block * width + inside % width, n)
 
 
-def _largest_keys(keys: Int[Array, " n"], count: ArrayLike, slots: int) -> Int[Array, " slots"]:
+def median(sizes: Float[Array, " n"]) -> Float[Array, ""]:
+    keys, half = bit_patterns(sizes), sizes.size // 2 + 1
+    lower = jnp.where(keys >= _cut(keys, half)[0], sizes, jnp.inf).min()
+    above = sizes > lower
+    alone = (sizes.size % 2 == 0) & (above.sum() == half - 1)
+    return jnp.where(alone, (lower + jnp.where(above, sizes, jnp.inf).min()) / 2, lower)
+
+
+def _cut(keys: Int[Array, " n"], count: ArrayLike) -> tuple[Int[Array, ""], Int[Array, ""]]:
+    """A cut that exactly `count` keys reach, or else the highest that more do; and how many."""
+
     def narrowed(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         cut, bit, reached = carry
         higher = (keys >= cut + bit).sum(dtype=jnp.int32)
         enough = higher >= count
         return jnp.where(enough, cut + bit, cut), bit >> 1, jnp.where(enough, higher, reached)
 
-    # The highest cut that `count` keys reach, bit by bit, or any that no more than those reach.
     top_bit = jnp.array(1 << 8 * keys.dtype.itemsize - 2, keys.dtype)
     start = (jnp.zeros_like(top_bit), top_bit, jnp.int32(keys.size))
     cut, _, reached = lax.while_loop(lambda c: (c[1] > 0) & (c[2] > count), narrowed, start)
+    return cut, reached
+
+
+def _largest_keys(keys: Int[Array, " n"], count: ArrayLike, slots: int) -> Int[Array, " slots"]:
+    cut, reached = _cut(keys, count)
     cut = jnp.maximum(cut, 1)
 
     def with_first_ties() -> Array:

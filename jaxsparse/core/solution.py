@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from jaxsparse.core.placement import automatically, within_mesh_of
+
 
 class Status(enum.IntEnum):
     """Why a solver stopped. The first that applies is reported."""
@@ -73,12 +75,14 @@ class Solution(eqx.Module):
     @property
     def x(self) -> Inexact[Array, "*batch n"]:
         """The dense answer, built on each access. All NaN where the status is `NONFINITE`."""
-        return _dense_x(self)
+        with within_mesh_of(self):
+            return _dense_x(self)
 
     @property
     def support(self) -> Bool[Array, "*batch n"]:
         """Which entries of x are in use."""
-        return _scatter(self, self.mask, jnp.zeros(self.status.shape, bool))
+        with within_mesh_of(self):
+            return _scatter(self, self.mask, jnp.zeros_like(self.status, bool))
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -104,12 +108,13 @@ def _scatter(solution: Solution, per_slot: Array, background: Array) -> Array:
     def one(indices: Array, values: Array, fill: Array) -> Array:
         return jnp.full(n, fill, values.dtype).at[indices].set(values, mode="drop")
 
-    return one(jnp.where(solution.mask, solution.indices, n), per_slot, background)
+    indices = jnp.where(solution.mask, solution.indices, n)
+    return automatically(one, per_slot, indices, per_slot, background)
 
 
 @jax.jit
 def _dense_x(solution: Solution) -> Array:
-    background = jnp.where(solution.status == Status.NONFINITE, jnp.nan, 0)
+    background = jnp.where(solution.status == Status.NONFINITE, jnp.float32(jnp.nan), 0)
     return _scatter(solution, solution.values, background)
 
 

@@ -121,7 +121,8 @@ class UnrolledALISTA(UnrolledISTA):
 
     def denoise(self, z: Array, threshold: Array, number: Array) -> Array:
         sizes, most = jnp.abs(z), int(_MOST_TRUSTED * z.size)
-        trusted = jnp.minimum((_TRUSTED_PER_LAYER * z.size * (number + 1)).astype(int), most)
+        layers = (number + 1).astype(sizes.dtype)
+        trusted = jnp.minimum((_TRUSTED_PER_LAYER * z.size * layers).astype(int), most)
         top = lax.top_k(sizes, most + 1)[0]
         top = jnp.concatenate([2 * top[:1], top])
         # Cut between two sizes, not at one: XLA may compute z twice and round it differently.

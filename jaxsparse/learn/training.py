@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -10,11 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import NDArray
 from tqdm import tqdm
 
 from jaxsparse import _checks as checks
+from jaxsparse._devices import SPLIT, WHOLE, Devices, mesh_of
 from jaxsparse._numerics import epsilon, matmul, power_of_two_near, squared
 from jaxsparse.core import stacks
 from jaxsparse.core.call import Data
@@ -85,6 +88,7 @@ def fit(
     validation: Any = None,
     tune: bool = True,
     progress: bool = True,
+    devices: Devices = None,
 ) -> tuple[Unrolled, Log]:
     """Train `model`, and return its best state on validation data, with a log.
 
@@ -96,6 +100,7 @@ def fit(
         validation: Arrays as for `data`. By default a fifth of the arrays is held out, or the
             function is drawn from, up to 1024 signals.
         tune: Whether to start from the best constant step, if that beats the model as it is.
+        devices: Those to share each batch among; by default all of this process.
 
     A batch whose loss or gradient is not finite is skipped.
     """
@@ -104,29 +109,32 @@ def fit(
     steps = checks.static_integer("steps", steps, 0)
     batch_size = checks.static_integer("batch_size", batch_size, 1)
     draw, held_out = sources(data, validation, model.A, batch_size, checks.random_key(key))
-    constant_step = None
+    mesh = mesh_of(devices, jax.local_devices())
+    placed = partial(jax.device_put, device=NamedSharding(mesh, WHOLE))
+    model, constant_step, validate = placed(model), None, partial(_validate, mesh)
     if tune:
-        constant = _best_constant(model, held_out)
+        constant = _best_constant(model, held_out, validate)
         constant_step = float(constant.step_sizes[0])
-        model = min(model, constant, key=lambda candidate: _validate(candidate, held_out))
+        model = min(model, constant, key=lambda candidate: validate(candidate, held_out))
 
-    learning, frozen = eqx.partition(model, model.trainable())
+    learning, frozen = eqx.partition(placed(model), model.trainable())
     optimizer = _default_optimizer(learning, steps) if optimizer is None else optimizer
-    update, state = _updater(optimizer), optimizer.init(learning)
-    best, best_step, scores = model, 0, {0: _validate(model, held_out)}
+    update, state = _updater(optimizer, mesh), placed(optimizer.init(learning))
+    best, best_step, scores = model, 0, {0: validate(model, held_out)}
     losses, every = [], max(_MIN_STEPS_BETWEEN, steps // _VALIDATIONS)
     with tqdm(total=steps, unit="step", mininterval=1, disable=not progress) as bar:
         for step in range(1, steps + 1):
-            learning, state, loss = update(learning, frozen, state, draw(step))
+            learning, state, loss = update(learning, frozen, state, placed(draw(step)))
             losses.append(float(loss))
             if step % every == 0 or step == steps:
                 model = eqx.combine(learning, frozen)
-                scores[step] = _validate(model, held_out)
+                scores[step] = validate(model, held_out)
                 if scores[step] < scores[best_step]:
                     best, best_step = model, step
                 bar.set_postfix_str(f"best {scores[best_step]:.1f} dB", refresh=False)
             bar.update()
     validated = np.array(list(scores)), np.array(list(scores.values()))
+    best = jax.device_put(jax.device_get(best))  # free of the mesh
     return best, Log(np.array(losses), *validated, best_step, constant_step)
 
 
@@ -136,21 +144,31 @@ def _loss(model: Unrolled, batch: Batch, x: Array) -> Float[Array, ""]:
     return nmse_db(matmul(x, model.A.T), batch.y)
 
 
-@jax.jit
-def _validation_loss(model: Unrolled, batch: Batch) -> Float[Array, ""]:
-    return _loss(model, batch, stacks.map_blocks(model, batch.y, _VALIDATION_BLOCK))
+def _shared(mesh: Mesh, run: Callable[[Unrolled, Array], Array], model: Unrolled, y: Any) -> Array:
+    """`run(model, y)` with the rows of y split over the devices, however many there are."""
+    padded = jnp.pad(y, [(0, -len(y) % mesh.size), (0, 0)], mode="edge")
+    mapped = jax.shard_map(
+        run, mesh=mesh, in_specs=(WHOLE, SPLIT), out_specs=SPLIT, check_vma=False
+    )
+    return mapped(model, padded)[: len(y)]
 
 
-def _validate(model: Unrolled, batch: Batch) -> float:
-    return float(np.nan_to_num(_validation_loss(model, batch), nan=np.inf, posinf=np.inf))
+@partial(jax.jit, static_argnums=0)
+def _validation_loss(mesh: Mesh, model: Unrolled, batch: Batch) -> Float[Array, ""]:
+    in_blocks = partial(stacks.map_blocks, width=_VALIDATION_BLOCK)
+    return _loss(model, batch, _shared(mesh, in_blocks, model, batch.y))
 
 
-def _updater(optimizer: optax.GradientTransformation) -> Callable[..., Any]:
+def _validate(mesh: Mesh, model: Unrolled, batch: Batch) -> float:
+    return float(np.nan_to_num(_validation_loss(mesh, model, batch), nan=np.inf, posinf=np.inf))
+
+
+def _updater(optimizer: optax.GradientTransformation, mesh: Mesh) -> Callable[..., Any]:
     @jax.jit
     def update(learning: Unrolled, frozen: Unrolled, state: Any, batch: Batch) -> Any:
         def objective(learning: Unrolled) -> Array:
             model = eqx.combine(learning, frozen)
-            return _loss(model, batch, model(batch.y))
+            return _loss(model, batch, _shared(mesh, Unrolled.__call__, model, batch.y))
 
         loss, gradient = jax.value_and_grad(objective)(learning)
         # JAX's gradient in a complex leaf is the conjugate of the direction of ascent.
@@ -197,7 +215,7 @@ def _stress_failures() -> optax.GradientTransformation:
     )
 
 
-def _best_constant(model: Unrolled, held_out: Batch) -> Unrolled:
+def _best_constant(model: Unrolled, held_out: Batch, validate: Callable[..., float]) -> Unrolled:
     """Search a wide grid on a few signals, then narrow down on all of them."""
 
     def constant(step: float, shift: float) -> Unrolled:
@@ -214,15 +232,15 @@ def _best_constant(model: Unrolled, held_out: Batch) -> Unrolled:
     # On unit columns, good steps lie near 1. A user's step has a scale of its own.
     centre = float(jnp.abs(model.step_sizes).mean()) if callable(model.method) else 1.0
     grid = [centre * 2 ** (i / 2) for i in sorted(range(-12, 7), key=abs)]
-    step, shift = min(grid, key=lambda step: _validate(constant(step, 0), few)), 0.0
+    step, shift = min(grid, key=lambda step: validate(constant(step, 0), few)), 0.0
     if model.log_thresholds is not None:
         pairs = itertools.product([step, step / 2**0.5, step * 2**0.5], [0, -0.6, -0.3, 0.3, 0.6])
-        step, shift = min(pairs, key=lambda pair: _validate(constant(*pair), few))
+        step, shift = min(pairs, key=lambda pair: validate(constant(*pair), few))
 
-    loss = _validate(constant(step, shift), held_out)
+    loss = validate(constant(step, shift), held_out)
     for factor in (2 ** (1 / 4), 2 ** (1 / 8), 2 ** (1 / 16)):
         nearby = [
-            (_validate(constant(s, shift), held_out), s) for s in (step / factor, step * factor)
+            (validate(constant(s, shift), held_out), s) for s in (step / factor, step * factor)
         ]
         loss, step = min((loss, step), *nearby, key=lambda pair: pair[0])
     return constant(step, shift)

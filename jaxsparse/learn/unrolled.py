@@ -14,7 +14,8 @@ from jaxsparse._numerics import power_of_two_near, safe_norm
 from jaxsparse.core.call import Data
 from jaxsparse.core.derivative_rules import inverse_of
 from jaxsparse.core.dictionary import Dense
-from jaxsparse.core.problem import Request, Scaled, posed
+from jaxsparse.core.problem import Request, posed
+from jaxsparse.core.scaling import Scaled
 from jaxsparse.core.spectrum import Spectrum
 from jaxsparse.learn.layers import METHODS, Given, Iterate, Learned, Method, Step, UnrolledOMPR
 

@@ -9,15 +9,18 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 from tqdm import tqdm
 
 from jaxsparse import _checks as checks
+from jaxsparse._devices import Devices, mesh_of, spans_processes
 from jaxsparse.montecarlo import config as configs
 from jaxsparse.montecarlo import problems, report, store
 from jaxsparse.montecarlo.config import ADAPTIVE_SHARE, Config, Plan
 from jaxsparse.montecarlo.entrants import entrant
 from jaxsparse.montecarlo.estimates import crossing_quantiles
+from jaxsparse.montecarlo.hosts import shared_store
 from jaxsparse.montecarlo.rows import Outcomes, Row
 from jaxsparse.montecarlo.trials import Bench, Task
 
@@ -44,6 +47,7 @@ def success_rate(
     tolerance: float = 0.01,
     chunk_size: int | None = None,
     progress: bool = False,
+    devices: Devices = None,
     **options: Any,
 ) -> Row:
     """How often `solver` recovers x on random problems, drawn as in `problem`.
@@ -53,7 +57,8 @@ def success_rate(
             or a dense x. `options` go to it.
         solver_k: The k given to the solver, if it is not the true one.
         success: "error" for ‖x̂ − x‖ ≤ tolerance·‖x‖, or "support" for the exact support.
-        chunk_size: The most trials to run at once. It does not change the problems.
+        chunk_size: The most trials to run at once on a device. It does not change the problems.
+        devices: Those to share the trials among; by default all that JAX finds.
 
     >>> import jax, jaxsparse as js
     >>> print(js.montecarlo.success_rate(js.omp, jax.random.key(0), 40, 50, 2, trials=20))
@@ -64,7 +69,8 @@ def success_rate(
     cell = configs.cell(m, n, k, solver_k, *sources, p=p, noise=noise, snr_db=snr_db)
     task = Task(entrant(solver, options), cell)
     task.entrant.check(cell.m, cell.n, task.k)
-    bench = Bench(key, cell, configs.criterion(success, tolerance), trials, _chunk(chunk_size))
+    criterion, mesh = configs.criterion(success, tolerance), mesh_of(devices, jax.devices())
+    bench = Bench(key, cell, criterion, trials, _chunk(chunk_size), mesh)
     with _progress_bar(progress, trials) as bar:
         work = [(chunk, [task]) for chunk in bench.chunks(range(trials))]
         parts = [results[task] for results in bench.run(work, bar)]
@@ -79,28 +85,35 @@ def sweep(
     *,
     chunk_size: int | None = None,
     progress: bool = True,
+    devices: Devices = None,
 ) -> list[Row]:
     """Run every solver on every cell of a grid, and write tables and plots into the folder `out`.
 
     `config` is a TOML file's path or a mapping; `docs/montecarlo.md` lists its keys. Trials are
-    stored as they finish, so the same call carries on after any interruption.
+    stored as they finish, so the same call carries on after any interruption, on any `devices`.
+    Under `jax.distributed` every process makes this call and gets the rows, and the first writes.
     """
     settings, folder, chunk_size = configs.read(config), Path(out), _chunk(chunk_size)
+    mesh = mesh_of(devices, jax.devices())
+    shared = spans_processes(mesh)
+    written = folder if not shared or jax.process_index() == 0 else None
     with jax.enable_x64(configs.uses_x64(settings)), jax.threefry_partitionable(True):
         plan = configs.plan(settings)
-        store.claim(folder, plan.identity, [_settings(task, plan.seed) for task in plan.tasks])
-        try:
-            with store.opened(folder) as stored:
-                rows = _fill(plan, stored, folder, chunk_size, progress)
-        except Exception:
-            store.release_if_empty(folder)  # so that a mended solver may use it
-            raise
-    report.write(folder, rows)
+        claim = (folder, plan.identity, [_settings(task, plan.seed) for task in plan.tasks])
+        with shared_store(*claim, chunk_size) if shared else store.claimed(*claim) as stored:
+            rows = _fill(plan, stored, written, chunk_size, progress and bool(written), mesh)
+    if written:
+        report.write(written, rows)
     return rows
 
 
 def _fill(
-    plan: Plan, stored: store.Store, folder: Path, chunk_size: int | None, progress: bool
+    plan: Plan,
+    stored: store.Store,
+    folder: Path | None,
+    chunk_size: int | None,
+    progress: bool,
+    mesh: Mesh,
 ) -> list[Row]:
     """Run the trials that `stored` lacks."""
     position = {task: i for i, task in enumerate(plan.tasks)}
@@ -116,7 +129,7 @@ def _fill(
     done = sum(count(task, everything)[0] for task in plan.tasks)
     with _progress_bar(progress, solved * plan.trials, done) as bar:
         for tasks in _sharing_matrices(plan.tasks):
-            bench = Bench(key, tasks[0].cell, plan.criterion, size, chunk_size)
+            bench = Bench(key, tasks[0].cell, plan.criterion, size, chunk_size, mesh)
             for trials in (everything[i : i + size] for i in everything[::size]):
                 chosen = _near_transitions(tasks, trials.start, count) if plan.adaptive else tasks
                 work = [
@@ -127,7 +140,8 @@ def _fill(
                 for results in bench.run(work, bar):
                     stored.add({position[task]: outcomes for task, outcomes in results.items()})
             finished = position[tasks[-1]] + 1
-            if finished == len(position) or not count(plan.tasks[finished], everything)[0]:
+            latest = finished == len(position) or not count(plan.tasks[finished], everything)[0]
+            if folder and latest:
                 report.write_results(folder, stored.rows(finished))
     return stored.rows()
 

@@ -36,6 +36,9 @@ class Store:
                     ((row, *record) for record in records),
                 )
 
+    def snapshot(self) -> bytes:
+        return self._database.serialize()
+
     def count(self, row: int, trials: range) -> tuple[int, int]:
         """How many of these trials are stored, and how many of those succeeded."""
         return self._database.execute(
@@ -55,7 +58,7 @@ class Store:
         return [row for row in rows if row.trials]
 
 
-def claim(folder: Path, config: dict[str, Any], rows: list[dict[str, Any]]) -> None:
+def _claim(folder: Path, config: dict[str, Any], rows: list[dict[str, Any]]) -> None:
     """Make `folder` this config's, unless it holds other results."""
     if (folder / _MANIFEST).exists():
         stored = _manifest(folder)["config"]
@@ -81,7 +84,27 @@ def claim(folder: Path, config: dict[str, Any], rows: list[dict[str, Any]]) -> N
         draft.write_text(json.dumps(manifest), encoding="utf-8")
 
 
-def release_if_empty(folder: Path) -> None:
+@contextmanager
+def claimed(folder: Path, config: dict[str, Any], rows: list[dict[str, Any]]) -> Iterator[Store]:
+    """The store of this config in `folder`, made if there is none."""
+    _claim(folder, config, rows)
+    try:
+        with opened(folder) as store:
+            yield store
+    except Exception:
+        _release_if_empty(folder)  # so that a mended solver may use it
+        raise
+
+
+@contextmanager
+def copied(snapshot: bytes, rows: list[dict[str, Any]]) -> Iterator[Store]:
+    """A store in memory."""
+    with closing(sqlite3.connect(":memory:")) as database:
+        database.deserialize(snapshot)
+        yield Store(database, rows)
+
+
+def _release_if_empty(folder: Path) -> None:
     with opened(folder) as store:
         if store.rows():
             return

@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, PRNGKeyArray
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from jaxsparse._devices import AXIS, SPLIT, WHOLE, fetched, replicated
 from jaxsparse._numerics import matmul, norm
-from jaxsparse.core.batching import cores, runs_wide
+from jaxsparse.core.batching import cores
 from jaxsparse.core.solution import Status
 from jaxsparse.montecarlo.entrants import Entrant, Style, capacity_for
 from jaxsparse.montecarlo.problems import DEFAULT_P, Source, draw_matrix, draw_signal, noise_ratio
@@ -80,18 +82,30 @@ class _Scores(NamedTuple):
 class Bench:
     """Runs the trials of tasks that share their kind and shape of matrix.
 
-    Chunks run on a thread each: a solver's steps are too small for XLA to spread over cores.
+    A chunk is split evenly over the devices. On one CPU device chunks run on a thread each, since a
+    solver's steps are too small for XLA to spread over cores.
     """
 
     def __init__(
-        self, key: PRNGKeyArray, cell: Cell, criterion: Criterion, trials: int, chunk: int | None
+        self,
+        key: PRNGKeyArray,
+        cell: Cell,
+        criterion: Criterion,
+        trials: int,
+        chunk: int | None,
+        mesh: Mesh,
     ) -> None:
-        self._key, self._criterion, self._fixed = key, criterion, cell.matrix.fixed
-        self._chunk = _chunk_size(cell, trials, chunk)
-        self._numbers = Spec((self._chunk,), np.uint32)
-        if self._fixed is None:
-            self._draw = _matrix_program(cell.matrix, cell.m, cell.n, _spec(key), self._numbers)
-        self._A = _spec(self._draw.out_info if self._fixed is None else self._fixed)
+        self._key, self._criterion, self._mesh = replicated(key, mesh), criterion, mesh
+        self._wide = mesh.devices.flat[0].platform != "cpu"
+        self._share = _chunk_size(cell, math.ceil(trials / mesh.size), chunk, self._wide)
+        self._chunk, self._key_spec = self._share * mesh.size, _spec(key, mesh, WHOLE)
+        if cell.matrix.fixed is None:
+            self._fixed = None
+            self._draw = _matrix_program(cell.matrix, cell.m, cell.n, self._share, self._key_spec)
+            self._A = _spec(self._draw.out_info, mesh, SPLIT)
+        else:
+            self._fixed = replicated(cell.matrix.fixed, mesh)
+            self._A = _spec(self._fixed, mesh, WHOLE)
         self._signals: dict[Cell, Program] = {}
         self._solvers: dict[Task, Program] = {}
         # A large grid needs more programs than the shared caches keep.
@@ -114,7 +128,7 @@ class Bench:
         run_chunk = partial(self._run_chunk, bar.update, stop)
         # A user's code need not be safe on threads: even batched LAPACK calls are not.
         ours = all(t.entrant.built_in and not t.cell.calls_user for t in self._solvers)
-        if runs_wide() or not ours:
+        if self._wide or self._mesh.size > 1 or not ours:
             yield from map(run_chunk, work)
             return
         # BLAS threads on top of ours would only spin while they wait for a core.
@@ -129,19 +143,20 @@ class Bench:
         cell = task.cell
         static_k = cell.k if cell.signal.function else None
         self._signals[cell] = self._signal_program(
-            cell.signal, cell.noise, static_k, _spec(self._key), self._numbers, self._A
+            cell.signal, cell.noise, static_k, self._share, self._key_spec, self._A
         )
         self._solvers[task] = self._solver(task)
 
     def _solver(self, task: Task) -> Program:
-        x, y = map(_spec, self._signals[task.cell].out_info)  # type: ignore[attr-defined]
+        drawn = self._signals[task.cell].out_info  # type: ignore[attr-defined]
+        x, y = (_spec(part, self._mesh, SPLIT) for part in drawn)
         capacity = capacity_for(task.k, min(task.cell.m, task.cell.n))
         for style in task.entrant.styles():
             size = {Style.TRACED_WITH_CAPACITY: capacity, Style.STATIC: task.k}.get(style, 0)
             program = self._solver_program(task.entrant, style, size, self._A, x, y)
             if program is not None:
-                return program
-        return partial(_solve_on_host, task.entrant)
+                return partial(_solve_on_devices, program, self._mesh)
+        return partial(_solve_on_host, task.entrant, self._mesh)
 
     def _run_chunk(
         self, tick: Callable[[int], Any], stop: threading.Event, work: tuple[range, Sequence[Task]]
@@ -149,8 +164,8 @@ class Bench:
         trials, tasks = work
         if stop.is_set():
             return {}
-        numbers = np.arange(trials.start, trials.start + self._chunk, dtype=np.uint32)
-        A = self._draw(self._key, numbers) if self._fixed is None else self._fixed
+        first = np.uint32(trials.start)
+        A = self._draw(self._key, first) if self._fixed is None else self._fixed
         results, drawn = {}, None
         for task in tasks:
             if stop.is_set():
@@ -158,9 +173,9 @@ class Bench:
             cell = task.cell
             if cell is not drawn:
                 settings = np.array([cell.p or DEFAULT_P, noise_ratio(cell.snr_db)], np.float32)
-                x, y = self._signals[cell](self._key, numbers, A, np.int32(cell.k), settings)
+                x, y = self._signals[cell](self._key, first, A, np.int32(cell.k), settings)
                 drawn = cell
-            scores = jax.device_get(self._solvers[task](A, x, y, np.int32(task.k)))
+            scores = self._solvers[task](A, x, y, np.int32(task.k))
             results[task] = self._judge(task, trials, _Scores(*(s[: len(trials)] for s in scores)))
             tick(len(trials))
         return results
@@ -177,9 +192,8 @@ class Bench:
         )
 
 
-def _chunk_size(cell: Cell, trials: int, largest: int | None) -> int:
+def _chunk_size(cell: Cell, trials: int, largest: int | None, wide: bool) -> int:
     if largest is None:
-        wide = runs_wide()
         entries = cell.m * cell.n if cell.matrix.fixed is None else 4 * (cell.m + cell.n)
         fitting = (_WIDE_CHUNK_BYTES if wide else _CHUNK_BYTES) // (4 * entries)
         cap = _MAX_WIDE_CHUNK if wide else min(_MAX_CHUNK, math.ceil(trials / _MIN_CHUNKS))
@@ -187,8 +201,19 @@ def _chunk_size(cell: Cell, trials: int, largest: int | None) -> int:
     return math.ceil(trials / math.ceil(trials / largest))  # equal chunks, so one compilation
 
 
-def _spec(array: Any) -> Spec:
-    return Spec(array.shape, array.dtype)
+def _spec(array: Any, mesh: Mesh, placement: Any) -> Spec:
+    return Spec(array.shape, array.dtype, sharding=NamedSharding(mesh, placement))
+
+
+def _lowered(function: Program, *arguments: Any) -> Any:
+    """`function` of each device's trials. The first argument's spec gives the mesh."""
+    mesh = arguments[0].sharding.mesh
+    specs = [a if isinstance(a, Spec) else _spec(a, mesh, WHOLE) for a in arguments]
+    placements = tuple(spec.sharding.spec for spec in specs)
+    mapped = jax.shard_map(
+        function, mesh=mesh, in_specs=placements, out_specs=SPLIT, check_vma=False
+    )
+    return jax.jit(mapped).lower(*specs)
 
 
 def _cached(build: Callable[..., Any]) -> Callable[..., Any]:
@@ -206,7 +231,8 @@ def _cached(build: Callable[..., Any]) -> Callable[..., Any]:
     return program
 
 
-def _trial_keys(key: PRNGKeyArray, numbers: Array) -> PRNGKeyArray:
+def _trial_keys(key: PRNGKeyArray, first: Array, share: int) -> PRNGKeyArray:
+    numbers = first + (jax.lax.axis_index(AXIS) * share + jnp.arange(share)).astype(jnp.uint32)
     return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
 
 
@@ -215,26 +241,24 @@ def _matrix_axis(A: Any) -> int | None:
 
 
 @_cached
-def _matrix_program(source: Source, m: int, n: int, key: Spec, numbers: Spec) -> Program:
-    def draw(key: PRNGKeyArray, numbers: Array) -> Array:
-        return jax.vmap(lambda key: draw_matrix(source, key, m, n))(_trial_keys(key, numbers))
+def _matrix_program(source: Source, m: int, n: int, share: int, key: Spec) -> Program:
+    def draw(key: PRNGKeyArray, first: Array) -> Array:
+        return jax.vmap(lambda key: draw_matrix(source, key, m, n))(_trial_keys(key, first, share))
 
-    return jax.jit(draw).lower(key, numbers).compile()
+    return _lowered(draw, key, np.uint32(0)).compile()
 
 
 @_cached
 def _signal_program(
-    source: Source, noise: str, static_k: int | None, key: Spec, numbers: Spec, A: Spec
+    source: Source, noise: str, static_k: int | None, share: int, key: Spec, A: Spec
 ) -> Program:
-    def draw(key: PRNGKeyArray, numbers: Array, A: Array, k: Array, settings: Array) -> Any:
+    def draw(key: PRNGKeyArray, first: Array, A: Array, k: Array, settings: Array) -> Any:
         def one(key: PRNGKeyArray, A: Array) -> Any:
             return draw_signal(source, noise, key, A, static_k or k, settings[0], settings[1])
 
-        return jax.vmap(one, (0, _matrix_axis(A)))(_trial_keys(key, numbers), A)
+        return jax.vmap(one, (0, _matrix_axis(A)))(_trial_keys(key, first, share), A)
 
-    return (
-        jax.jit(draw).lower(key, numbers, A, Spec((), np.int32), Spec((2,), np.float32)).compile()
-    )
+    return _lowered(draw, key, np.uint32(0), A, np.int32(0), np.zeros(2, np.float32)).compile()
 
 
 @_cached
@@ -246,9 +270,8 @@ def _solver_program(
     def trial(A: Array, x: Array, y: Array, k: Array) -> _Scores:
         return _score(A, x, y, entrant(style, A, y, size if style == Style.STATIC else k, size))
 
-    trials = jax.jit(jax.vmap(trial, (_matrix_axis(A), 0, 0, None)))
     try:
-        lowered = trials.lower(A, x, y, Spec((), np.int32))
+        lowered = _lowered(jax.vmap(trial, (_matrix_axis(A), 0, 0, None)), A, x, y, np.int32(0))
     except Exception:
         if entrant.built_in:
             raise
@@ -256,7 +279,13 @@ def _solver_program(
     return lowered.compile()
 
 
-def _solve_on_host(entrant: Entrant, A: Array, x: Array, y: Array, k: np.int32) -> _Scores:
+def _solve_on_devices(program: Program, mesh: Mesh, *arguments: Any) -> _Scores:
+    return fetched(program(*arguments), mesh)
+
+
+def _solve_on_host(entrant: Entrant, mesh: Mesh, A: Any, x: Any, y: Any, k: np.int32) -> _Scores:
+    A, x, y = fetched((A, x, y), mesh)
+
     def trial(i: int) -> _Scores:
         matrix = A[i] if A.ndim == 3 else A
         answer = entrant(entrant.styles()[-1], np.array(matrix), np.array(y[i]), int(k), int(k))

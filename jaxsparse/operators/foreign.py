@@ -34,14 +34,19 @@ class _Function(Operator):
         return self.native
 
     def _mv(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
-        return self._functions()[0](x).astype(x.dtype)
+        return _precisely(self._functions()[0], x)
 
     def _rmv(self, y: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
         adjoint = self._functions()[1]
-        return super()._rmv(y) if adjoint is None else adjoint(y).astype(y.dtype)
+        return super()._rmv(y) if adjoint is None else _precisely(adjoint, y)
 
     def _functions(self) -> Any:
         return jax.tree.unflatten(self.structure, eqx.combine(self.arrays, self.others))
+
+
+def _precisely(function: Callable[[Array], Array], v: Array) -> Array:
+    with jax.default_matmul_precision("highest"):
+        return function(v).astype(v.dtype)
 
 
 def from_function(

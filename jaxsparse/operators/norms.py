@@ -1,6 +1,8 @@
 """Column norms: of a matrix at any scale, and of an operator from a few products."""
 
 from collections.abc import Callable
+from functools import reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,33 +25,36 @@ _ROUNDING = 8  # of a fast transform, in epsilons of its typical output
 
 def column_norms(matrix: Inexact[Array, "m n"]) -> Float[Array, " n"]:
     """Column norms at any scale. They are not finite where a column holds NaN or Inf."""
-    if matrix.size < _LARGE:
-        squares = _squares_at_once(matrix)
-    else:
-        squares = lax.platform_dependent(matrix, cpu=_squares_by_rows, default=_squares_at_once)
+    squares = _down_columns(matrix, squared, jnp.add)
 
     def without_underflow_or_overflow() -> Array:
-        peak = power_of_two_near(jnp.abs(matrix).max(axis=0))
-        return peak * jnp.sqrt(squared(matrix / peak[None, :]).sum(axis=0))
+        peak = power_of_two_near(_down_columns(matrix, jnp.abs, jnp.maximum))
+        return peak * jnp.sqrt(_down_columns(matrix, lambda row: squared(row / peak), jnp.add))
 
     in_range = jnp.isfinite(squares) & (squares > float(jnp.finfo(matrix.dtype).tiny) ** 0.5)
     return replace_if(~in_range.all(), without_underflow_or_overflow, jnp.sqrt(squares))
 
 
-def _squares_at_once(matrix: Inexact[Array, "m n"]) -> Float[Array, " n"]:
-    return squared(matrix).sum(axis=0)
+def _down_columns(
+    matrix: Inexact[Array, "m n"], size: Callable[[Array], Array], join: Any
+) -> Float[Array, " n"]:
+    """Join the `size` of each row, by `jnp.add` or `jnp.maximum`."""
 
+    def at_once(rows: Array) -> Array:
+        return join.reduce(jax.vmap(size)(rows), axis=0, initial=0)
 
-def _squares_by_rows(matrix: Inexact[Array, "m n"]) -> Float[Array, " n"]:
-    """XLA's own sum down the columns of a large matrix can be 50 times slower on the CPU."""
-    rounds = len(matrix) // _ROWS_AT_ONCE
+    # On the CPU, XLA's own reduction of a large matrix can copy it, or be 50 times slower.
+    def by_rows(rows: Array) -> Array:
+        def joined(i: Array, total: Array) -> Array:
+            block = (size(entry(rows, i * _ROWS_AT_ONCE + j)) for j in range(_ROWS_AT_ONCE))
+            return reduce(join, block, total)
 
-    def added(i: Array, total: Array) -> Array:
-        return sum(
-            (squared(entry(matrix, i * _ROWS_AT_ONCE + j)) for j in range(_ROWS_AT_ONCE)), total
-        )
+        rounds = len(rows) // _ROWS_AT_ONCE
+        return lax.fori_loop(0, rounds, joined, at_once(rows[rounds * _ROWS_AT_ONCE :]))
 
-    return lax.fori_loop(0, rounds, added, _squares_at_once(matrix[rounds * _ROWS_AT_ONCE :]))
+    if matrix.size < _LARGE:
+        return at_once(matrix)
+    return lax.platform_dependent(matrix, cpu=by_rows, default=at_once)
 
 
 def from_squares(squares: Float[Array, " n"]) -> Float[Array, " n"]:

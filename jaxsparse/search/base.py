@@ -1,10 +1,9 @@
 """What all indexes share, and the simplest one."""
 
 import abc
-import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,18 +27,13 @@ class Index(Searchable):
     """An index of the normalised columns of A, for a solver's `search` option. It is a pytree.
 
     Its one knob is `candidates`, about how many atoms a query scores exactly. At n it is exact.
+    A solver raises it to twice the atoms that a step takes.
     """
 
     @property
     def nbytes(self) -> int:
         """The index's size in memory, with its copy of A."""
         return sum(leaf.nbytes for leaf in jax.tree.leaves(self))
-
-    def with_candidates(self, candidates: int) -> Self:
-        """The same index, with another setting of its knob. Nothing is rebuilt or copied."""
-        changed = copy.copy(self)
-        object.__setattr__(changed, "candidates", _knob(candidates, self.shape[1]))
-        return changed
 
     def top(self, r: Data, l: int) -> tuple[Int[Array, "*batch l"], Bool[Array, "*batch l"]]:
         """Up to l distinct columns with large |⟨a, r⟩|/‖a‖, best first, and a mask of them."""
@@ -67,9 +61,8 @@ class Index(Searchable):
         checks.check_shapes(matrix.shape, matrix.shape[:1])
         (m, n), dtype = matrix.shape, checks.working_dtype(matrix)
         self._check_suited(matrix)
-        self.candidates = _knob(
-            self._default_candidates(n) if candidates is None else candidates, n
-        )
+        candidates = self._default_candidates(n) if candidates is None else candidates
+        self.candidates = min(checks.static_integer("candidates", candidates, 1), n)
 
         def part(start: int, size: int) -> tuple[Array, Array, Array]:
             with np.errstate(over="ignore"):
@@ -107,7 +100,8 @@ class Pool(Index):
     """Iterate on a pool of the best `candidates` atoms, and scan A only to refill it.
 
     It suits any matrix, real or complex. A solver stops only where a scan confirms that the plain
-    one would, but may get there by another path. `omp` checks every step, and is exact.
+    one would, but may get there by another path. `omp` checks every step, and is exact unless it
+    is non-negative.
 
     >>> import numpy as np, jaxsparse as js
     >>> A = np.eye(4)
@@ -213,7 +207,3 @@ def _top(index: Index, r: Array, l: int) -> tuple[Array, Array]:
 @partial(jax.jit, static_argnums=2)
 def _best(index: Index, queries: Array, l: int) -> Array:
     return lax.map(lambda r: largest(index._unit(index.rmv(r)), l, l), queries)
-
-
-def _knob(candidates: int, n: int) -> int:
-    return min(checks.static_integer("candidates", candidates, 1), n)

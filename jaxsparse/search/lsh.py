@@ -15,6 +15,7 @@ from jaxsparse.core.supports import Support
 from jaxsparse.search.base import RealIndex, in_chunks, projected
 
 _TABLES_AT_ONCE = 16
+_MOST_SHARES = 4  # of a query's candidates that one bucket may give, in shares of a table
 _SPARE_BITS = 4  # beyond log₂ n, nearly all buckets are empty and only cost memory
 
 
@@ -60,6 +61,12 @@ class LSH(RealIndex):
             return _sorted_into_buckets(buckets.T, 2 ** (bits - 1))
 
         self.order, self.starts = in_chunks(part, tables, _TABLES_AT_ONCE, "hashing", progress)
+        crowd = np.median(np.diff(self.starts[:_TABLES_AT_ONCE]).max(axis=1))
+        if crowd > max(0.9 * n, self.candidates):
+            raise ValueError(
+                f"LSH cannot tell these atoms apart: {crowd:.0f} of {n} fall into one bucket. "
+                "Raise bits, subtract what the columns have in common, or use Pool"
+            )
 
     @property
     def tables(self) -> int:
@@ -75,9 +82,11 @@ class LSH(RealIndex):
         return products.reshape(*products.shape[:-1], self.tables, self.bits) > 0
 
     def _near(self, r: Float[Array, " m"]) -> Support:
-        n, buckets, share = self.shape[1], 2 ** (self.bits - 1), self._share(self.tables)
+        n, buckets = self.shape[1], 2 ** (self.bits - 1)
+        tables = self.tables if self.candidates < n else 1  # each table holds every atom
+        share = self._share(tables)
         probes = min(math.ceil(share * buckets) + 1, buckets)
-        products = matmul(self.planes, r).reshape(self.tables, self.bits)
+        products = matmul(self.planes, r).reshape(self.tables, self.bits)[:tables]
 
         # The binary digits of a probe's number say which of the least certain bits to flip.
         flipped = (probes - 1).bit_length()
@@ -86,12 +95,15 @@ class LSH(RealIndex):
         flips = (digits[:, None, :] << uncertain[None]).sum(axis=-1, dtype=jnp.int32)
         probed = _bucket(_packed(products > 0)[None, :] ^ flips, self.bits).ravel()
 
-        table = jnp.tile(jnp.arange(self.tables), probes)
+        # A crowded bucket gives only its share, from a place that differs between tables.
+        table = jnp.tile(jnp.arange(tables, dtype=jnp.int32), probes)
         first = self.starts[table, probed]
         sizes = self.starts[table, probed + 1] - first
-        ends, slot = jnp.cumsum(sizes), jnp.arange(math.ceil(share * n * self.tables))
+        taken = jnp.minimum(sizes, _MOST_SHARES * math.ceil(share * n))
+        skipped = (sizes - taken) // max(tables - 1, 1) * table
+        ends, slot = jnp.cumsum(taken), jnp.arange(math.ceil(share * n * tables))
         which = jnp.cumsum(jnp.zeros_like(slot).at[ends].add(1, mode="drop"))
-        atoms = self.order[table[which], (first + sizes - ends)[which] + slot]
+        atoms = self.order[table[which], (first + skipped + taken - ends)[which] + slot]
         return self._without_surplus(jnp.where(slot < ends[-1], atoms, n))
 
 

@@ -30,6 +30,7 @@ def mp(A: Linear, y: Data, k: Count | None = None, **options: Unpack[Options]) -
 class MP(Algorithm):
     refines = False
     needs_k = False
+    lookups = 1
     typical_steps = 0  # its support can be as large as m, where a Gram matrix saves nothing
 
     @property

@@ -80,9 +80,15 @@ class OLS(Orthogonalising):
     on_candidates: bool = False  # whether each step sees other atoms, and so measures them all
 
     typical_steps = 0
+    lookups = _MEASURED_AT_ONCE
 
     def for_candidates(self) -> "OLS":
         return OLS(self.max_k, on_candidates=True)
+
+    def merits(self, A: Dictionary, problem: Problem, state: State) -> Float[Array, " n"]:
+        basis = self.basis(state)
+        fresh = _whole(A).less(A, jnp.linalg.norm(A.rmv_many(basis.vectors), axis=0))
+        return fresh.best_case(A, A.rmv(basis.residual))
 
     def basis(self, state: State) -> SignalBasis:
         return state.work.basis

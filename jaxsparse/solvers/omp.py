@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Unpack
 
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from jaxsparse import _checks as checks
 from jaxsparse._numerics import replace_if, select
@@ -15,7 +15,7 @@ from jaxsparse.core.call import Count, Data, Linear, Options, call
 from jaxsparse.core.dictionary import Dense, Dictionary
 from jaxsparse.core.gram_schmidt import CorrelationBasis, SignalBasis
 from jaxsparse.core.least_squares import fit, nonnegative_fit
-from jaxsparse.core.problem import Problem, correlations
+from jaxsparse.core.problem import Problem
 from jaxsparse.core.solution import Solution, Status
 from jaxsparse.core.supports import Sparse, outside, strongest
 from jaxsparse.solvers.lookahead import Plan
@@ -70,6 +70,7 @@ class Growing(Algorithm):
 
     refines = False
     needs_k = False
+    lookups = 1
     renormalizes = False  # so that it goes on as if it had chosen the kept atoms itself
 
     @property
@@ -180,16 +181,13 @@ class RefittingOMP(Growing):
 
     def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         x, n = state.x, A.shape[1]
-        scores = self.scores(problem, outside(correlations(A, problem, x, state.work), x.indices))
+        scores = outside(self.merits(A, problem, state), x.indices)
         chosen = strongest(scores)
         support = x.indices.at[(x.indices < n).sum()].set(chosen, mode="drop")
         new = State.at(A, problem, self.fit(A, problem, Sparse(support, x.values)))
         useful = scores[chosen] > problem.noise_floor * A.atom_lengths(chosen)
         full = (new.x.indices < n).sum() >= problem.k
         return select(useful, new.stop_if(full, Status.SPARSITY_REACHED), state)
-
-    def scores(self, problem: Problem, correlations: Array) -> Array:
-        return jnp.abs(problem.over_channels(correlations))
 
     def fit(self, A: Dictionary, problem: Problem, start: Sparse) -> Sparse:
         return fit(A, problem.y, start.indices, start)
@@ -202,8 +200,8 @@ class NonnegativeOMP(RefittingOMP):
     def default_max_steps(self) -> int:
         return 10 + 5 * self.max_k
 
-    def scores(self, problem: Problem, correlations: Array) -> Array:
-        return jnp.maximum(correlations, 0)
+    def merits(self, A: Dictionary, problem: Problem, state: State) -> Float[Array, " n"]:
+        return jnp.maximum(A.rmv(state.work), 0)
 
     def fit(self, A: Dictionary, problem: Problem, start: Sparse) -> Sparse:
         return nonnegative_fit(A, problem.y, start, problem.noise_floor)

@@ -50,6 +50,10 @@ class OMPR(StartsFromOST):
     l: int | None  # None stands for k, which may be traced
 
     @property
+    def lookups(self) -> int:
+        return min(self.l or self.max_k, self.max_k)
+
+    @property
     def typical_steps(self) -> int:
         return 8 + self.max_k // (self.l or self.max_k)
 

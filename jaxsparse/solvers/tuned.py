@@ -11,6 +11,7 @@ from jaxsparse.core.algorithm import DenseAlgorithm, State
 from jaxsparse.core.call import Data, Linear, OptionsWithoutK, call_without_k
 from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.problem import Problem
+from jaxsparse.core.selection import median
 from jaxsparse.core.solution import Solution, Status
 from jaxsparse.core.supports import shrunk
 from jaxsparse.solvers.two_stage import TwoStage
@@ -91,7 +92,7 @@ class TunedThresholding(DenseAlgorithm):
         old = state.x.values
         move = self.relaxation * problem.step * A.rmv(state.work)
         deviations = NormalDist().inv_cdf(1 - self.false_alarm_rate / 2)
-        threshold = deviations * jnp.median(jnp.abs(move)) / _MEDIAN_OF_MODULUS
+        threshold = deviations * median(jnp.abs(move)) / _MEDIAN_OF_MODULUS
         z = old + move
         x = shrunk(z, threshold) if self.soft else jnp.where(jnp.abs(z) <= threshold, 0, z)
         r = problem.y - A.mv(x)

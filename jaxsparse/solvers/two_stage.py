@@ -60,6 +60,10 @@ def subspace_pursuit(A: Linear, y: Data, k: Count, **options: Unpack[Options]) -
 
 
 class CoSaMP(Algorithm):
+    @property
+    def lookups(self) -> int:
+        return 2 * self.max_k
+
     def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         z = correlations(A, problem, state.x, state.work)
         _, candidates = ranked(jnp.abs(z), 2 * problem.k, 2 * self.max_k)
@@ -69,6 +73,10 @@ class CoSaMP(Algorithm):
 @dataclass(frozen=True)
 class TwoStage(StartsFromOST):
     l: int | None  # None stands for k, which may be traced
+
+    @property
+    def lookups(self) -> int:
+        return self.l or self.max_k
 
     def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         z = outside(correlations(A, problem, state.x, state.work), state.x.indices)

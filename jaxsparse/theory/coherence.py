@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from jaxsparse import _checks as checks
 from jaxsparse._numerics import matmul
 from jaxsparse.core.call import Data
-from jaxsparse.core.problem import Source, scaled
+from jaxsparse.core.scaling import Source, scaled
 from jaxsparse.core.spectrum import Spectrum
 
 _BLOCK_ENTRIES = 2**23  # of the Gram matrix at a time

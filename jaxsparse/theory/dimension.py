@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 from jaxsparse import _checks as checks
 from jaxsparse._checks import Data
 from jaxsparse._numerics import epsilon, matmul
-from jaxsparse.core.problem import Source, scaled
+from jaxsparse.core.scaling import Source, scaled
 from jaxsparse.core.spectrum import RANK_CUTOFF
 
 _NEIGHBOURS = 20

@@ -1,0 +1,68 @@
+"""Meshes for trials and for training, and what the processes of one run tell each other."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+AXIS = "jaxsparse devices"
+SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
+
+Devices = Sequence[Any] | None
+
+
+class LostProcessError(ConnectionError):
+    pass
+
+
+def mesh_of(devices: Devices, default: Sequence[Any]) -> Mesh:
+    chosen = default if devices is None else devices
+    listed = isinstance(chosen, Sequence | np.ndarray) and len(chosen) > 0
+    if not listed or not all(isinstance(device, jax.Device) for device in chosen):
+        raise TypeError(f"devices must be a list such as jax.devices()[:2], but is {devices!r}")
+    if len(set(chosen)) < len(chosen):
+        raise ValueError(f"devices must not repeat, but is {devices!r}")
+    return Mesh(np.array(chosen), (AXIS,))
+
+
+def spans_processes(mesh: Mesh) -> bool:
+    return len(mesh.local_devices) < mesh.size
+
+
+def replicated(array: Array, mesh: Mesh) -> Array:
+    """A copy on every device of an array that every process has."""
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        data = replicated(jax.random.key_data(array), mesh)
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(array))
+    host = np.asarray(array)
+    return jax.make_array_from_callback(host.shape, NamedSharding(mesh, WHOLE), host.__getitem__)
+
+
+def fetched(tree: Any, mesh: Mesh) -> Any:
+    """Arrays that are split over the mesh, whole and in NumPy, in every process."""
+    if not spans_processes(mesh):
+        return jax.device_get(tree)
+    try:
+        return multihost_utils.process_allgather(tree, tiled=True)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        raise LostProcessError(
+            "another process of this run stopped or cannot be reached. What was stored is safe: "
+            f"start all processes again to carry on. JAX said: {str(error).splitlines()[0]}"
+        ) from None
+
+
+def from_every_process(message: bytes) -> list[bytes]:
+    sizes = multihost_utils.process_allgather(np.int32(len(message)))
+    padded = np.frombuffer(message.ljust(max(sizes.max(), 1), b"\0"), np.uint8)
+    rows = multihost_utils.process_allgather(padded)
+    return [row[:size].tobytes() for row, size in zip(rows, sizes, strict=True)]
+
+
+def from_first_process(message: bytes) -> bytes:
+    size = int(multihost_utils.broadcast_one_to_all(np.int32(len(message))))
+    padded = np.frombuffer(message[:size].ljust(size + 1, b"\0"), np.uint8)
+    return multihost_utils.broadcast_one_to_all(padded).astype(np.uint8)[:size].tobytes()
