@@ -29,6 +29,7 @@ def main() -> None:
         "indexes": tables.indexes,
         "queries": tables.queries,
         "devices": tables.devices,
+        "reading": tables.reading,
         "gradient": tables.gradient,
         "compiling": tables.compiling,
         "growth": tables.growth,

@@ -38,7 +38,7 @@ def race_omp(shape: Shape, with_scikit_learn: bool = True) -> Iterator[str]:
         ]
     if find_spec("spams"):
         peers["SPAMS"] = [partial(measure, "spams", shape, blas_threads=b) for b in (0, 1)]
-    kind = "trials under `jit(vmap)`" if own_matrices else "signals"
+    kind = "trials under `jit(vmap)`" if own_matrices else "signal" + "s" * (signals > 1)
     title = f"`omp`, {m}×{n}, k = {k}, {signals} {kind}"
     ours = partial(measure, "jaxsparse", shape, solver="omp")
     return race(title, ours, peers, NOISY_ROUNDS if own_matrices else 1)
@@ -237,3 +237,10 @@ def devices() -> Iterator[str]:
         result = measure("trials.sweep", Shape(200, 800, 14, 400), devices=count)
         title = "one CPU device, with a thread for each core" if count == 1 else "two CPU devices"
         yield f"| {title} | {result.seconds:.2f} | {result.recovered} |"
+
+
+def reading() -> Iterator[str]:
+    yield "\n| A 2000×5000 CSV | Time (s) | Right |\n|---|---|---|"
+    for title, ours in (("js.files.read", True), ("numpy.loadtxt", False)):
+        result = measure("files.csv", Shape(2000, 5000, 0, 0), ours=ours)
+        yield f"| `{title}` | {result.seconds:.2f} | {'yes' if result.recovered else 'no'} |"

@@ -1,40 +1,21 @@
 """Users' files, and real data that installs with a package."""
 
-import zipfile
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
+
+import jaxsparse as js
 
 
 def read(path: Path, ndim: int) -> np.ndarray:
-    """The one real array of `ndim` axes in a .npy, .npz, MATLAB v5 or text file."""
-    try:
-        if path.suffix == ".mat":
-            found = list(scipy.io.loadmat(path).values())
-        elif path.suffix in (".npy", ".npz"):
-            loaded = np.load(path)
-            found = [loaded] if isinstance(loaded, np.ndarray) else list(loaded.values())
-        else:
-            found = [np.loadtxt(path, delimiter=",", encoding="utf-8-sig")]
-    except (
-        EOFError,
-        NotImplementedError,
-        ValueError,
-        scipy.io.matlab.MatReadError,
-        zipfile.BadZipFile,
-    ):
-        raise ValueError(
-            f"{path} is not a whole .npy, .npz, MATLAB v5 or CSV file of numbers"
-        ) from None
-    real = [a for a in found if isinstance(a, np.ndarray) and a.dtype.kind in "fiu"]
-    arrays = [a.squeeze() for a in real if a.squeeze().ndim == ndim]
-    if len(arrays) != 1:
+    """A real vector or matrix."""
+    array = np.squeeze(js.files.read(path))
+    if array.ndim != ndim or array.dtype.kind not in "fiu":
         kind = "vector" if ndim == 1 else "matrix"
-        raise ValueError(f"{path} must hold one real {kind}, but holds {len(arrays)}")
-    return np.ascontiguousarray(arrays[0], np.float32)
+        raise ValueError(f"{path} must hold a real {kind}, but holds {array.shape} {array.dtype}")
+    return np.ascontiguousarray(array, np.float32)
 
 
 def log_prices(path: Path | None, stock: str) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ __all__ = [
     "Status",
     "basis_pursuit",
     "cosamp",
+    "files",
     "hard_threshold",
     "htp",
     "iht",
@@ -40,7 +41,8 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from jaxsparse import learn, montecarlo, operators, plot, search, theory
+    from jaxsparse import files, learn, montecarlo, operators, plot, search, theory
+    from jaxsparse import sklearn as sklearn
     from jaxsparse.core.solution import History, Solution, Status
     from jaxsparse.core.thresholding import hard_threshold, partial_hard_threshold, soft_threshold
     from jaxsparse.solvers.basis_pursuit import basis_pursuit
@@ -58,6 +60,17 @@ if TYPE_CHECKING:
 
     __version__: str
 else:
+    # `sklearn` needs an extra, so it stays out of `__all__`, where `import *` would fail on it.
+    _SUBMODULES = (
+        "files",
+        "learn",
+        "montecarlo",
+        "operators",
+        "plot",
+        "search",
+        "sklearn",
+        "theory",
+    )
     _MODULES = {
         "core.solution": ("History", "Solution", "Status"),
         "core.thresholding": ("hard_threshold", "partial_hard_threshold", "soft_threshold"),
@@ -78,7 +91,7 @@ else:
     def __getattr__(name: str) -> Any:
         if name == "__version__":
             return import_module("importlib.metadata").version(__name__)
-        if name in ("learn", "montecarlo", "operators", "plot", "search", "theory"):
+        if name in _SUBMODULES:
             return import_module(f"{__name__}.{name}")
         for module, names in _MODULES.items():
             if name in names:

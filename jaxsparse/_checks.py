@@ -73,6 +73,8 @@ def finite_array(name: str, array: Array | np.ndarray, dtype: np.dtype) -> Array
     else:
         with jax.ensure_compile_time_eval():
             finite = bool(_all_finite(cast))
+    if not finite and isinstance(cast, jax.Array) and len(cast.devices()) > 1:
+        raise ValueError(f"{name} must be finite; remove or replace NaN and Inf")  # not gathered
     if not finite:
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(np.asarray(cast)))[0])
         value = np.asarray(array)[where]

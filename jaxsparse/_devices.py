@@ -1,5 +1,8 @@
 """Meshes for trials and for training, and what the processes of one run tell each other."""
 
+import hashlib
+import json
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,10 +18,6 @@ SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 Devices = Sequence[Any] | None
 
 
-class LostProcessError(ConnectionError):
-    pass
-
-
 def mesh_of(devices: Devices, default: Sequence[Any]) -> Mesh:
     chosen = default if devices is None else devices
     listed = isinstance(chosen, Sequence | np.ndarray) and len(chosen) > 0
@@ -26,6 +25,10 @@ def mesh_of(devices: Devices, default: Sequence[Any]) -> Mesh:
         raise TypeError(f"devices must be a list such as jax.devices()[:2], but is {devices!r}")
     if len(set(chosen)) < len(chosen):
         raise ValueError(f"devices must not repeat, but is {devices!r}")
+    counts = Counter(device.process_index for device in chosen)
+    even = len(counts) == jax.process_count() and len(set(counts.values())) == 1
+    if set(counts) != {jax.process_index()} and not even:
+        raise ValueError("devices must be this process's own, or as many of every process")
     return Mesh(np.array(chosen), (AXIS,))
 
 
@@ -49,17 +52,19 @@ def fetched(tree: Any, mesh: Mesh) -> Any:
     try:
         return multihost_utils.process_allgather(tree, tiled=True)
     except (jax.errors.JaxRuntimeError, ValueError) as error:
-        raise LostProcessError(
-            "another process of this run stopped or cannot be reached. What was stored is safe: "
-            f"start all processes again to carry on. JAX said: {str(error).splitlines()[0]}"
+        raise ConnectionError(
+            "the processes could not exchange results, most likely because one has stopped. What "
+            "was stored is safe: start all processes again to carry on. JAX said: "
+            + str(error).splitlines()[0]
         ) from None
 
 
-def from_every_process(message: bytes) -> list[bytes]:
-    sizes = multihost_utils.process_allgather(np.int32(len(message)))
-    padded = np.frombuffer(message.ljust(max(sizes.max(), 1), b"\0"), np.uint8)
-    rows = multihost_utils.process_allgather(padded)
-    return [row[:size].tobytes() for row, size in zip(rows, sizes, strict=True)]
+def check_agreement(call: Any) -> None:
+    """Raise in every process unless all pass an equal `call`, which must suit JSON."""
+    digest = np.frombuffer(hashlib.sha256(json.dumps(call).encode()).digest(), np.uint8)
+    digests = multihost_utils.process_allgather(digest)
+    for number in np.flatnonzero((digests != digests[0]).any(axis=1))[:1]:
+        raise ValueError(f"process {number} has another config or chunk size than process 0")
 
 
 def from_first_process(message: bytes) -> bytes:

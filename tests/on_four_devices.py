@@ -152,3 +152,40 @@ def test_training_is_the_same_on_any_number(x64):
     np.testing.assert_allclose(four[1].loss, one[1].loss, 1e-9)
     np.testing.assert_allclose(four[0].step_sizes, one[0].step_sizes, 1e-9)
     assert len(four[0].step_sizes.devices()) == 1 and four[1].best_step == 5
+
+
+def test_other_axes_are_gathered(x64):
+    A, _, y = problem(24, 40, 3, dtype=np.float64, noise=0.05)
+    on = mesh(AxisType.Explicit)
+    same(js.mp(put(A, on, "a"), put(y, on, "a"), 3), js.mp(A, y, 3))
+    same(js.vamp(put(A, on, None, "a"), y, max_steps=3), js.vamp(A, y, max_steps=3))
+    with pytest.raises(ValueError, match="must be finite"):
+        js.mp(put(A * np.nan, on, None, "a"), y, 3)
+
+
+def test_vmap_over_one_axis_and_a_matrix_over_the_other(x64):
+    A, _, ys = problem(24, 40, 3, dtype=np.float64, batch=(4,), noise=0.05)
+    grid, solve = mesh(AxisType.Explicit, (2, 2)), jax.vmap(lambda A, y: js.omp(A, y, 3), (None, 0))
+    sharded, expected = put(A, grid, None, "b"), js.omp(A, ys, 3)
+    same(jax.jit(solve)(sharded, put(ys, grid, "a")), expected)
+    np.testing.assert_allclose(js.omp(sharded, ys[0], 3).x, expected.x[0], atol=1e-9)
+
+
+def test_ols_on_sharded_columns_that_are_nearly_alike():
+    A = problem(24, 128, 1)[0]
+    A[:, 1:100] = A[:, :1] + 3e-4 * A[:, 1:100]
+    solution = js.ols(put(A, mesh(AxisType.Auto), None, "a"), 3 * A[:, 0] + A[:, 127], 2)
+    assert solution.indices[1] == 127
+
+
+def test_inside_a_mesh_or_a_shard_map_of_the_users():
+    A, x, ys = problem(24, 40, 2, batch=(8,))
+    on = mesh(AxisType.Explicit)
+    own = jax.shard_map(
+        lambda y: js.omp(A, y, 2).x, mesh=on, in_specs=P("a"), out_specs=P("a"), check_vma=False
+    )
+    with jax.set_mesh(on):
+        np.testing.assert_allclose(jax.jit(own)(put(ys, on, "a")), x, atol=1e-5)
+        assert mc.success_rate(js.mp, jax.random.key(0), 8, 16, 1, trials=5).successes == 5
+        model = js.learn.Unrolled("ista", A, depth=1)
+        assert js.learn.fit(model, (x, ys), jax.random.key(0), 1, tune=False)[1].skipped == 0

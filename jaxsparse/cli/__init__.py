@@ -5,12 +5,14 @@ import sys
 from collections.abc import Sequence
 
 import jaxsparse
-from jaxsparse.cli import demo, sweep
+from jaxsparse.cli import demo, diagnose, recover, sweep
 
 __all__ = ["main"]
 
 _COMMANDS = {
     "demo": (demo, "recover an ECG from 400 random measurements"),
+    "recover": (recover, "find a sparse x from files of A and y"),
+    "diagnose": (diagnose, "describe a matrix, and what it guarantees"),
     "sweep": (sweep, "run Monte Carlo trials over a grid"),
 }
 
@@ -26,8 +28,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         return _COMMANDS[arguments.command][0].run(arguments)
-    except (ImportError, OSError, TypeError, ValueError) as error:
+    except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
         print(f"jaxsparse {arguments.command}: {error}", file=sys.stderr)
+        return 1
+    except RuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        print(f"jaxsparse {arguments.command}: {str(error).splitlines()[0]}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         mend = "; run the same command to carry on" if arguments.command == "sweep" else ""

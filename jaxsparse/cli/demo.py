@@ -1,14 +1,15 @@
 """`jaxsparse demo`."""
 
 import argparse
-from pathlib import Path
+
+from jaxsparse.cli.inputs import picture
 
 __all__: list[str] = []
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "-o", "--output", type=_picture, default="demo.png", help="the PNG to write (%(default)s)"
+        "-o", "--output", type=picture, default="demo.png", help="the PNG to write (%(default)s)"
     )
 
 
@@ -17,10 +18,3 @@ def run(arguments: argparse.Namespace) -> int:
 
     show(arguments.output)
     return 0
-
-
-def _picture(text: str) -> Path:
-    path = Path(text)
-    if path.suffix.lower() != ".png" or path.is_dir() or not path.parent.is_dir():
-        raise argparse.ArgumentTypeError(f"must be a .png file in a folder that exists, not {path}")
-    return path

@@ -35,8 +35,6 @@ def run(arguments: argparse.Namespace) -> int:
     _check_flags(arguments)
     import jax
 
-    from jaxsparse._devices import LostProcessError
-
     if arguments.cpu_devices is not None:
         jax.config.update("jax_num_cpu_devices", arguments.cpu_devices)
     if arguments.coordinator or _under_srun():
@@ -54,9 +52,11 @@ def run(arguments: argparse.Namespace) -> int:
             chunk_size=arguments.chunk_size,
             progress=not arguments.quiet,
         )
-    except LostProcessError as error:
-        print(f"jaxsparse sweep: {error}", file=sys.stderr, flush=True)
-        os._exit(1)  # an orderly exit would wait for the lost process
+    except (Exception, KeyboardInterrupt) as error:
+        if not jax.distributed.is_initialized():
+            raise
+        print(f"jaxsparse sweep: {str(error) or 'interrupted'}", file=sys.stderr, flush=True)
+        os._exit(1)  # an orderly exit would wait for the other processes, and they for us
     if jax.process_index() == 0:
         solves, count = sum(row.trials for row in rows), jax.device_count()
         devices = f"{count} {jax.devices()[0].device_kind} device" + "s" * (count > 1)

@@ -17,6 +17,7 @@ from jaxsparse.core.derivatives import differentiable
 from jaxsparse.core.loop import Settings
 from jaxsparse.core.placement import (
     Axes,
+    any_split,
     automatically,
     on_accelerator,
     on_each_device,
@@ -60,7 +61,7 @@ def _solve_where_it_lies(job: Job, source: Source, request: Request) -> Solution
     batch = None if _is_one_problem(job, request) else split_of(request.y, 0)
     if batch and columns and set(batch.axes) & set(columns.axes):
         batch = None
-    split = columns or batch
+    split = columns or batch or any_split((source, request))  # the last is gathered
     if split is None:
         return _solve(job, source, request)
     job = replace(job, columns=columns.axes if columns else ())

@@ -31,6 +31,11 @@ def split_of(array: Any, axis: int) -> Split | None:
     return Split(sharding.mesh, axes) if any(sharding.mesh.shape[a] > 1 for a in axes) else None
 
 
+def any_split(tree: Any) -> Split | None:
+    leaves = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return next(filter(None, (split_of(a, axis) for a in leaves for axis in range(a.ndim))), None)
+
+
 def on_accelerator(tree: Any) -> bool | None:
     """Whether these arrays are; None if they are traced, since then the lowering decides."""
     leaves = jax.tree.leaves(tree)

@@ -3,8 +3,8 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import partial, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -23,6 +23,9 @@ from jaxsparse.core import stacks
 from jaxsparse.core.call import Data
 from jaxsparse.learn.data import Batch, sources
 from jaxsparse.learn.unrolled import Unrolled
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _RATE, _MATRIX_RATE = 0.03, 0.003  # the second is relative to a matrix's root mean square
 _VALIDATIONS = 20
@@ -77,6 +80,16 @@ def nmse_db(estimate: Data, truth: Data) -> Float[Array, ""]:
     return 10 * jnp.log10(ratio + epsilon(ratio) ** 2)
 
 
+def _outside_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
+    @wraps(function)
+    def freed(*arguments: P.args, **options: P.kwargs) -> T:
+        with jax.set_mesh(None):
+            return function(*arguments, **options)
+
+    return freed
+
+
+@_outside_any_mesh
 def fit(
     model: Unrolled,
     data: Any,

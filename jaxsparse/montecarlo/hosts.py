@@ -1,6 +1,5 @@
 """A sweep's store when several processes run it: the first one writes, and all keep in step."""
 
-import json
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxsparse._devices import from_every_process, from_first_process
+from jaxsparse._devices import check_agreement, from_first_process
 from jaxsparse.montecarlo import store
 
 
@@ -20,10 +19,7 @@ def shared_store(
 
     Every process sees every result, so the copies stay alike, and no shared disk is needed.
     """
-    calls = from_every_process(json.dumps([config, chunk_size]).encode())
-    for number, call in enumerate(calls):
-        if call != calls[0]:
-            raise ValueError(f"process {number} has another config or chunk size than process 0")
+    check_agreement([config, chunk_size])
     with ExitStack() as stack:
         stored, refusal = None, ""
         if jax.process_index() == 0:

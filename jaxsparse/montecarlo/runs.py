@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray
 from tqdm import tqdm
 
 from jaxsparse import _checks as checks
-from jaxsparse._devices import Devices, mesh_of, spans_processes
+from jaxsparse._devices import Devices, check_agreement, mesh_of, spans_processes
 from jaxsparse.montecarlo import config as configs
 from jaxsparse.montecarlo import problems, report, store
 from jaxsparse.montecarlo.config import ADAPTIVE_SHARE, Config, Plan
@@ -58,7 +58,7 @@ def success_rate(
         solver_k: The k given to the solver, if it is not the true one.
         success: "error" for ‖x̂ − x‖ ≤ tolerance·‖x‖, or "support" for the exact support.
         chunk_size: The most trials to run at once on a device. It does not change the problems.
-        devices: Those to share the trials among; by default all that JAX finds.
+        devices: Those to share the trials among; by default all of this process.
 
     >>> import jax, jaxsparse as js
     >>> print(js.montecarlo.success_rate(js.omp, jax.random.key(0), 40, 50, 2, trials=20))
@@ -69,12 +69,14 @@ def success_rate(
     cell = configs.cell(m, n, k, solver_k, *sources, p=p, noise=noise, snr_db=snr_db)
     task = Task(entrant(solver, options), cell)
     task.entrant.check(cell.m, cell.n, task.k)
-    criterion, mesh = configs.criterion(success, tolerance), mesh_of(devices, jax.devices())
-    bench = Bench(key, cell, criterion, trials, _chunk(chunk_size), mesh)
-    with _progress_bar(progress, trials) as bar:
+    criterion, mesh = configs.criterion(success, tolerance), mesh_of(devices, jax.local_devices())
+    with jax.set_mesh(None), _progress_bar(progress, trials) as bar:
+        seed = int.from_bytes(np.asarray(jax.random.key_data(key), ">u4").tobytes())
+        if spans_processes(mesh):
+            check_agreement([_settings(task, seed), trials, chunk_size])
+        bench = Bench(key, [task], criterion, trials, _chunk(chunk_size), mesh)
         work = [(chunk, [task]) for chunk in bench.chunks(range(trials))]
         parts = [results[task] for results in bench.run(work, bar)]
-    seed = int.from_bytes(np.asarray(jax.random.key_data(key), ">u4").tobytes())
     outcomes = Outcomes(*map(np.concatenate, zip(*parts, strict=True)))
     return Row(**_settings(task, seed), outcomes=outcomes)
 
@@ -97,7 +99,8 @@ def sweep(
     mesh = mesh_of(devices, jax.devices())
     shared = spans_processes(mesh)
     written = folder if not shared or jax.process_index() == 0 else None
-    with jax.enable_x64(configs.uses_x64(settings)), jax.threefry_partitionable(True):
+    x64 = configs.uses_x64(settings)
+    with jax.set_mesh(None), jax.enable_x64(x64), jax.threefry_partitionable(True):
         plan = configs.plan(settings)
         claim = (folder, plan.identity, [_settings(task, plan.seed) for task in plan.tasks])
         with shared_store(*claim, chunk_size) if shared else store.claimed(*claim) as stored:
@@ -129,7 +132,7 @@ def _fill(
     done = sum(count(task, everything)[0] for task in plan.tasks)
     with _progress_bar(progress, solved * plan.trials, done) as bar:
         for tasks in _sharing_matrices(plan.tasks):
-            bench = Bench(key, tasks[0].cell, plan.criterion, size, chunk_size, mesh)
+            bench = Bench(key, tasks, plan.criterion, size, chunk_size, mesh)
             for trials in (everything[i : i + size] for i in everything[::size]):
                 chosen = _near_transitions(tasks, trials.start, count) if plan.adaptive else tasks
                 work = [

@@ -89,7 +89,7 @@ class Bench:
     def __init__(
         self,
         key: PRNGKeyArray,
-        cell: Cell,
+        tasks: Sequence[Task],
         criterion: Criterion,
         trials: int,
         chunk: int | None,
@@ -97,6 +97,9 @@ class Bench:
     ) -> None:
         self._key, self._criterion, self._mesh = replicated(key, mesh), criterion, mesh
         self._wide = mesh.devices.flat[0].platform != "cpu"
+        # A user's code need not be safe on threads: even batched LAPACK calls are not.
+        self._ours = all(task.entrant.built_in and not task.cell.calls_user for task in tasks)
+        cell, chunk = tasks[0].cell, chunk if self._ours or self._wide or mesh.size == 1 else 1
         self._share = _chunk_size(cell, math.ceil(trials / mesh.size), chunk, self._wide)
         self._chunk, self._key_spec = self._share * mesh.size, _spec(key, mesh, WHOLE)
         if cell.matrix.fixed is None:
@@ -126,9 +129,7 @@ class Bench:
         bar.set_postfix_str("", refresh=False)
         stop = threading.Event()
         run_chunk = partial(self._run_chunk, bar.update, stop)
-        # A user's code need not be safe on threads: even batched LAPACK calls are not.
-        ours = all(t.entrant.built_in and not t.cell.calls_user for t in self._solvers)
-        if self._wide or self._mesh.size > 1 or not ours:
+        if self._wide or self._mesh.size > 1 or not self._ours:
             yield from map(run_chunk, work)
             return
         # BLAS threads on top of ours would only spin while they wait for a core.

@@ -8,10 +8,11 @@ import jaxsparse
 
 __all__: list[str] = []
 
+WITHOUT_K = ("lasso", "basis_pursuit", "tuned_ist", "tuned_iht", "tuned_two_stage", "vamp")
+K_OR_TOLERANCE = ("mp", "omp", "ols", "somp")
 NAMES = (
-    *("ost", "mp", "omp", "ols", "somp", "romp", "cosamp", "two_stage", "subspace_pursuit"),
-    *("iht", "htp", "ompr"),
-    *("lasso", "basis_pursuit", "tuned_ist", "tuned_iht", "tuned_two_stage", "vamp"),
+    *("ost", *K_OR_TOLERANCE, "romp", "cosamp", "two_stage", "subspace_pursuit"),
+    *("iht", "htp", "ompr", *WITHOUT_K),
 )
 
 

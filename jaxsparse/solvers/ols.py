@@ -80,7 +80,6 @@ class OLS(Orthogonalising):
     on_candidates: bool = False  # whether each step sees other atoms, and so measures them all
 
     typical_steps = 0
-    lookups = _MEASURED_AT_ONCE
 
     def for_candidates(self) -> "OLS":
         return OLS(self.max_k, on_candidates=True)
@@ -88,7 +87,8 @@ class OLS(Orthogonalising):
     def merits(self, A: Dictionary, problem: Problem, state: State) -> Float[Array, " n"]:
         basis = self.basis(state)
         fresh = _whole(A).less(A, jnp.linalg.norm(A.rmv_many(basis.vectors), axis=0))
-        return fresh.best_case(A, A.rmv(basis.residual))
+        correlations = A.rmv(basis.outside(basis.residual))
+        return _settled(A, basis, fresh, correlations)[0].best_case(A, correlations)
 
     def basis(self, state: State) -> SignalBasis:
         return state.work.basis

@@ -1,0 +1,119 @@
+"""The flags that say how to read users' files, and the errors that name them."""
+
+import argparse
+import os
+import re
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    from jaxsparse.files import Content
+
+__all__: list[str] = []
+
+_WHICH = ("A", "y", "both", "none")
+_UNITS = {"": 1, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
+_MENDS = {
+    "name": "pick one as {path}:NAME",
+    "header": "pass --header {role} (or both) if it is a header, and --header none if it is data",
+    "index": "pass --index {role} (or both) if it is an index, and --index none if it is data",
+    "decimal": "pass --decimal , if the comma marks decimals, and --decimal . if not",
+    "max_bytes": "raise the limit with --max-size, as in --max-size 8G",
+}
+
+
+class Named(NamedTuple):
+    path: Path
+    name: str | None
+
+
+def named_file(text: str) -> Named:
+    """FILE or FILE:name. A file whose own name holds a colon comes first."""
+    path, colon, name = text.rpartition(":")
+    if colon and not os.path.exists(text) and Path(path).suffix:
+        return Named(Path(path), name)
+    return Named(Path(text), None)
+
+
+def picture(text: str) -> Path:
+    path = Path(text)
+    if path.suffix.lower() != ".png" or path.is_dir() or not path.parent.is_dir():
+        raise argparse.ArgumentTypeError(f"must be a .png file in a folder that exists, not {path}")
+    return path
+
+
+def add_matrix_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "A", type=named_file, metavar="A_FILE", help="the m×n matrix; FILE:name picks a variable"
+    )
+    group = parser.add_argument_group(
+        "reading",
+        "Files are .npy, .npz, .mat, Matrix Market, .xlsx or text. Errors ask for these flags.",
+    )
+    group.add_argument("--transpose", action="store_true", help="A's file has the atoms as rows")
+    group.add_argument(
+        "--header", choices=_WHICH, help="which files' first row of numbers is a header"
+    )
+    group.add_argument("--index", choices=_WHICH, help="which files' first column is an index")
+    group.add_argument("--delimiter", metavar="CHAR", help=r"between cells; \t for a tab")
+    group.add_argument("--decimal", choices=(".", ","), metavar=".|,", help="the decimal mark")
+    group.add_argument(
+        "--max-size", type=_size, default="2G", metavar="BYTES", help="refuse larger input (2G)"
+    )
+
+
+def read(arguments: argparse.Namespace, role: str) -> "Content":
+    import numpy as np
+
+    from jaxsparse import files
+
+    path, name = getattr(arguments, role)
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"{path}: {'it is a folder' if path.is_dir() else 'there is no such file'}"
+        )
+    layout: Any = {
+        key: None if (which := getattr(arguments, key)) is None else which in (role, "both")
+        for key in ("header", "index")
+    }
+    delimiter = "\t" if arguments.delimiter in (r"\t", "tab") else arguments.delimiter
+    attempt = partial(files.read_with_names, path, name, max_bytes=arguments.max_size, **layout)
+    try:
+        try:
+            content = attempt(delimiter=delimiter, decimal=arguments.decimal)
+        except ValueError as error:
+            if not (delimiter or arguments.decimal) or isinstance(error, files.UnsettledError):
+                raise
+            content = attempt()  # those flags may be meant for the other file
+    except files.UnsettledError as error:
+        mend = _MENDS[error.option].format(path=path, role=role)
+        raise ValueError(f"{error.cause}; {mend}") from None
+    values = content.values
+    if values.ndim not in ((2,) if role == "A" else (1, 2)) or 0 in values.shape:
+        kind = "a matrix" if role == "A" else "a vector or a matrix"
+        raise ValueError(f"{path}: {role} must be {kind}, but has shape {values.shape}")
+    if not np.isfinite(values if isinstance(values, np.ndarray) else values.tocoo().data).all():
+        raise ValueError(f"{path}: {role} holds NaN or Inf; remove or replace them")
+    if role == "A" and arguments.transpose:
+        return files.Content(values.T, content.column_names, content.row_names)
+    return content
+
+
+def dense(values: Any, max_size: float) -> Any:
+    """A sparse array as a dense one, within the limit on input."""
+    if not hasattr(values, "toarray"):
+        return values
+    size = values.shape[0] * values.shape[-1] * max(values.dtype.itemsize, 8)
+    if size > max_size:
+        raise ValueError(
+            f"this needs the sparse array in full, {size / 1e9:.3g} GB; {_MENDS['max_bytes']}"
+        )
+    return values.toarray()
+
+
+def _size(text: str) -> float:
+    match = re.fullmatch(r"(\d+\.?\d*(?:E\d+)?) *([KMGT]?)B?", text.strip().upper())
+    if not match:
+        raise argparse.ArgumentTypeError(f"must be a size such as 500M or 8G, not {text}")
+    return float(match[1]) * _UNITS[match[2]]

@@ -1,0 +1,44 @@
+site_name: jaxsparse
+strict: true
+theme:
+  name: material
+  font: false
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            inherited_members: true
+            merge_init_into_class: true
+            docstring_options:
+              warn_missing_types: false
+              warn_unknown_params: false
+nav:
+  - index.md
+  - choosing.md
+  - solvers.md
+  - files.md
+  - sklearn.md
+  - operators.md
+  - large.md
+  - theory.md
+  - montecarlo.md
+  - learning.md
+  - devices.md
+  - reproduction.md
+  - speed.md
+  - limits.md
+  - migrating.md
+  - api.md
+  - contributing.md

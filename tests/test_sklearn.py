@@ -1,0 +1,75 @@
+"""The estimators, against scikit-learn's own."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import problem
+from sklearn import decomposition, linear_model
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from jaxsparse.sklearn import SparseCoder, SparseRegressor, SparseRegressorCV
+from jaxsparse.solvers import NAMES
+
+X, W, Y = problem(60, 24, 3, dtype=np.float64, batch=(2,), noise=0.02)
+
+
+@pytest.mark.parametrize("estimator", [SparseRegressor(), SparseCoder()], ids=repr)
+def test_scikit_learns_checks(estimator):
+    check_estimator(estimator, on_skip=None)
+
+
+@pytest.mark.parametrize("fit_intercept", [False, True])
+def test_it_gives_scikit_learns_coefficients_in_float64(fit_intercept):
+    shifted = (X + np.linspace(0, 0.2, 24)) / np.linalg.norm(X + np.linspace(0, 0.2, 24), axis=0)
+    ours, theirs = (
+        kind(n_nonzero_coefs=9, fit_intercept=fit_intercept).fit(shifted, Y.T + 1)
+        for kind in (SparseRegressor, linear_model.OrthogonalMatchingPursuit)
+    )
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-11)
+    np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-11)
+    assert not jax.config.jax_enable_x64
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_every_solver(name):
+    model = SparseRegressor(name, 6).fit(X, Y.T + 5)
+    assert model.coef_.shape == W.shape and model.score(X, Y.T + 5) > 0.9
+
+
+def test_a_pipeline_a_grid_and_a_constant_column():
+    frame = pd.DataFrame(X).add_prefix("f").assign(constant=0.1)
+    steps = make_pipeline(StandardScaler().set_output(transform="pandas"), SparseRegressor())
+    search = GridSearchCV(steps, {"sparseregressor__n_nonzero_coefs": [1, 3]}, cv=2).fit(
+        frame, Y[0]
+    )
+    model = search.best_estimator_[-1]
+    assert list(model.feature_names_in_[model.coef_ != 0]) == [
+        f"f{j}" for j in np.flatnonzero(W[0])
+    ]
+    assert SparseRegressor(n_nonzero_coefs=25).fit(frame, Y[0]).coef_[-1] == 0
+
+
+def test_the_path_gives_the_errors_of_separate_solves():
+    model = SparseRegressorCV(max_nonzero_coefs=5, cv=3).fit(X, Y.T)
+    for k in (2, 5):
+        scores = cross_val_score(
+            SparseRegressor("omp", k), X, Y.T, cv=3, scoring="neg_mean_squared_error"
+        )
+        np.testing.assert_allclose(model.mse_path_[k - 1], -scores)
+    assert model.n_nonzero_coefs_ == 3 and ((model.coef_ != 0) == (W != 0)).all()
+
+
+def test_the_coder():
+    theirs = decomposition.SparseCoder(X.T, transform_n_nonzero_coefs=5).transform(Y)
+    coder = SparseCoder(X.T, n_nonzero_coefs=5)
+    np.testing.assert_allclose(coder.transform(Y), theirs, atol=1e-11)
+    np.testing.assert_allclose(coder.inverse_transform(theirs), theirs @ X.T)
+    with pytest.raises(ValueError, match="in each row"):
+        SparseCoder(X).fit(Y)
+    with pytest.warns(ConvergenceWarning, match="MAX_STEPS on 2 of 2"):
+        SparseCoder(X.T, solver_options={"max_steps": 1}).transform(Y)
