@@ -8,6 +8,7 @@ validation:
   unrecognized_links: warn
   anchors: warn
 markdown_extensions:
+  - pycon
   - pymdownx.highlight
   - pymdownx.superfences
 plugins:

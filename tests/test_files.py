@@ -131,6 +131,8 @@ def test_what_is_doubtful_is_asked(text, option, settled, saved):
         ("1.5,2,3\n#N/A,5,6\n", "line 2, column 1 holds '#N/A'"),
         ("#NV;0,5\n2;1,5\n", "line 1, column 1 holds '#NV'"),
         ("# name: y\n# type: complex matrix\n (1.5,2)\n", "save -v7"),
+        ("0.5 (1.25)\n2 3\n", r"column 2 holds '\(1.25\)'"),
+        ("a,0.5\nb,2.5\nTotal,3\n", "line 3, 'Total', looks like a sum"),
         ("NA\n1.5\n2\n", "line 1, column 1 holds 'NA'"),
         ("1.5 2 3\n\n4 5\n", "line 3, column 3: the row has 2 cells"),
         ("1.5;2\n3,25;4\n", "line 1, column 1 holds '1.5'"),

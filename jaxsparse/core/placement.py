@@ -28,7 +28,7 @@ def split_of(array: Any, axis: int) -> Split | None:
     if sharding is None or len(sharding.spec) <= axis:
         return None
     axes = _names(sharding.spec[axis])
-    return Split(sharding.mesh, axes) if any(sharding.mesh.shape[a] > 1 for a in axes) else None
+    return Split(sharding.mesh, axes) if axes else None
 
 
 def any_split(tree: Any) -> Split | None:

@@ -63,7 +63,9 @@ class Dialect(NamedTuple):
         return match[1].strip(), text[match.end() :]
 
     def number(self, cell: str) -> complex | None:
-        cell = _SPACED_COMPLEX.sub(r"\1", cell[1:-1] if cell[:1] + cell[-1:] == "()" else cell)
+        # Python brackets a complex number; around a real one, accountants mean a minus.
+        bracketed = cell.startswith("(") and cell.endswith(("i)", "j)"))
+        cell = _SPACED_COMPLEX.sub(r"\1", cell[1:-1] if bracketed else cell)
         if self.decimal == ",":
             cell = cell.replace(".", "?").replace(",", ".")
         if not _NUMBER.fullmatch(cell):
@@ -75,7 +77,7 @@ class Dialect(NamedTuple):
 def decoded(data: bytes) -> str:
     """Numbers are ASCII in every code page, so a wrong guess at one can spoil only names."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and 0 in data[:200]:
+    if encoding is None and 8 * data[:200].count(0) > len(data[:200]):
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")

@@ -17,6 +17,7 @@ from jaxsparse.files.content import (
     parsing,
 )
 
+_TOTALS = {"total", "totals", "grand total", "sum", "summe", "gesamt"}
 _MISSING = {"", "NA", "N/A", "NULL", "null", "None", "-", "?"}
 
 
@@ -40,6 +41,10 @@ def table(
         firsts, rests = zip(*(dialect.first_and_rest(line.text) for line in lines), strict=True)
         row_names, margin = [(dialect.cells(first) or [""])[0] for first in firsts], margin + 1
         lines = [Line(line.number, rest) for line, rest in zip(lines, rests, strict=True)]
+    if row_names and row_names[-1].lower().rstrip(":") in _TOTALS:
+        raise FormatError(
+            f"line {lines[-1].number}, {row_names[-1]!r}, looks like a sum; remove or rename it"
+        )
     values = _numbers(lines, dialect, margin)
     return Content(values, row_names, titles if titles and len(titles) == values.shape[1] else None)
 
