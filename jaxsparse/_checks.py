@@ -117,7 +117,7 @@ def indices(name: str, value: Any, n: int, *, distinct: bool = True) -> Int[Arra
         array = np.flatnonzero(array)
     if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
         raise TypeError(
-            f"{name} must be a list of integers or a boolean mask, but has shape {array.shape} "
+            f"{name} must be a vector of integers or a boolean mask, but has shape {array.shape} "
             f"and dtype {array.dtype}"
         )
     if not is_traced(array):
@@ -125,7 +125,7 @@ def indices(name: str, value: Any, n: int, *, distinct: bool = True) -> Int[Arra
         for wrong in values[(values < 0) | (values >= n)][:1]:
             raise ValueError(f"{name} must lie from 0 to {n - 1}, but holds {wrong}")
         for repeated in values[counts > 1][: int(distinct)]:
-            raise ValueError(f"{name} must not repeat, but holds {repeated} more than once")
+            raise ValueError(f"{name} must be distinct, but holds {repeated} more than once")
     return jnp.asarray(array, jnp.int32)
 
 

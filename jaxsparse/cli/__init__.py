@@ -28,6 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         return _COMMANDS[arguments.command][0].run(arguments)
+    except BrokenPipeError:  # as from `| head`
+        return 1
     except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
         print(f"jaxsparse {arguments.command}: {error}", file=sys.stderr)
         return 1

@@ -27,7 +27,7 @@ _SOLVERS: dict[str, Callable[..., js.Solution]] = {
 
 def show(output: Path) -> None:
     ecg = pywt.data.ecg().astype(float)
-    basis = _wavelet_basis(len(ecg))
+    basis = np.asarray(js.operators.Wavelet(len(ecg), "db4", level=4).as_matrix())
     sensing = np.random.default_rng(0).standard_normal((_MEASUREMENTS, len(ecg)))
     A, y = sensing @ basis, sensing @ ecg
 
@@ -49,11 +49,6 @@ def show(output: Path) -> None:
     with replacing(output) as draft:
         _picture(ecg, recovered["omp"]).savefig(draft, format="png", dpi=110)
     print(f"\nWrote {output}")
-
-
-def _wavelet_basis(length: int) -> np.ndarray:
-    """The orthonormal db4 basis, an atom in each column."""
-    return np.hstack(pywt.wavedec(np.eye(length), "db4", mode="periodization", level=4))
 
 
 def _snr(signal: np.ndarray, estimate: np.ndarray) -> float:

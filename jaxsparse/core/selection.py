@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 _WORD = 32
 
@@ -10,6 +10,14 @@ _WORD = 32
 def bit_patterns(sizes: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
     """Integers in the same order as `sizes`, which must not be negative."""
     return sizes.view(f"int{8 * sizes.dtype.itemsize}")
+
+
+def packed_words(flags: Bool[Array, "*batch size"]) -> UInt32[Array, "*batch words"]:
+    """32 flags in each word, the first in its lowest bit."""
+    padding = [(0, 0)] * (flags.ndim - 1) + [(0, -flags.shape[-1] % _WORD)]
+    bits = jnp.pad(flags, padding).reshape(*flags.shape[:-1], -1, _WORD).astype(jnp.uint32)
+    places = jnp.broadcast_to(jnp.arange(_WORD, dtype=jnp.uint32), bits.shape)
+    return (bits << places).sum(axis=-1, dtype=jnp.uint32)
 
 
 def many_largest(sizes: Float[Array, " n"], count: ArrayLike, slots: int) -> Int[Array, " slots"]:
@@ -65,8 +73,7 @@ def _largest_keys(keys: Int[Array, " n"], count: ArrayLike, slots: int) -> Int[A
 
 def _positions(mask: Bool[Array, " n"], slots: int) -> Int[Array, " slots"]:
     """`jnp.nonzero`, padded with n, from a running count over packed words rather than entries."""
-    bits = jnp.pad(mask, (0, -mask.size % _WORD)).reshape(-1, _WORD).astype(jnp.uint32)
-    words = (bits << jnp.arange(_WORD, dtype=jnp.uint32)[None, :]).sum(axis=1, dtype=jnp.uint32)
+    words = packed_words(mask)
     counts = lax.population_count(words).astype(jnp.int32)
     ends, slot = jnp.cumsum(counts), jnp.arange(slots, dtype=jnp.int32)
     word = jnp.cumsum(jnp.zeros(slots, jnp.int32).at[ends].add(1, mode="drop"))

@@ -69,7 +69,7 @@ class UnrolledIHT(Method):
     def layer(self, given: Given, learned: Learned, old: Iterate, push: Array) -> Iterate:
         z = old.x + push + learned.step * given.direction(old.x)
         kept = IHT(self.k).project(*lax.stop_gradient((given.A, given.problem, z))).x
-        x = kept.added_to(jnp.zeros_like(z))
+        x = kept.dense(z.size)
         return Iterate(with_derivative_of(kept_entries, x, z, x != 0))
 
 
@@ -96,7 +96,7 @@ class UnrolledOMPR(Method):
         return self._fitted(given, new, z, eligible)
 
     def _fitted(self, given: Given, fit: Sparse, z: Array, eligible: Array) -> Iterate:
-        x = fit.added_to(jnp.zeros_like(z))
+        x = fit.dense(z.size)
         arguments = (given.A, given.problem.y, fit.indices, z, eligible)
         return Iterate(with_derivative_of(_relaxed_fit, x, *arguments), fit.indices)
 

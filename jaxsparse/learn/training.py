@@ -17,10 +17,10 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from jaxsparse import _checks as checks
+from jaxsparse._checks import Data
 from jaxsparse._devices import SPLIT, WHOLE, Devices, mesh_of
 from jaxsparse._numerics import epsilon, matmul, power_of_two_near, squared
 from jaxsparse.core import stacks
-from jaxsparse.core.call import Data
 from jaxsparse.learn.data import Batch, sources
 from jaxsparse.learn.unrolled import Unrolled
 

@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxsparse import _checks as checks
+from jaxsparse._checks import Data
 from jaxsparse._numerics import power_of_two_near, safe_norm
-from jaxsparse.core.call import Data
 from jaxsparse.core.derivative_rules import inverse_of
 from jaxsparse.core.dictionary import Dense
 from jaxsparse.core.problem import Request, posed

@@ -5,31 +5,26 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding
-from jaxtyping import Array, PRNGKeyArray
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from jaxsparse._devices import AXIS, SPLIT, WHOLE, fetched, replicated
-from jaxsparse._numerics import matmul, norm
+from jaxsparse._devices import SPLIT, WHOLE, replicated
 from jaxsparse.core.batching import cores
-from jaxsparse.core.solution import Status
+from jaxsparse.montecarlo import programs
 from jaxsparse.montecarlo.entrants import Entrant, Style, capacity_for
-from jaxsparse.montecarlo.problems import DEFAULT_P, Source, draw_matrix, draw_signal, noise_ratio
+from jaxsparse.montecarlo.problems import DEFAULT_P, Source, noise_ratio
+from jaxsparse.montecarlo.programs import Program
 from jaxsparse.montecarlo.rows import Outcomes
 
 _CHUNK_BYTES, _MAX_CHUNK = 2**22, 128  # a chunk of matrices stays in cache from draw to solve
 _WIDE_CHUNK_BYTES, _MAX_WIDE_CHUNK = 2**30, 4096
 _MIN_CHUNKS = 4
-
-Program = Callable[..., Any]
-Spec = jax.ShapeDtypeStruct
 
 
 @dataclass(frozen=True)
@@ -71,14 +66,6 @@ class Criterion(NamedTuple):
     tolerance: float
 
 
-class _Scores(NamedTuple):
-    error: Array
-    exact_support: Array
-    residual: Array
-    steps: Array
-    invalid_k: Array
-
-
 class Bench:
     """Runs the trials of tasks that share their kind and shape of matrix.
 
@@ -101,18 +88,23 @@ class Bench:
         self._ours = all(task.entrant.built_in and not task.cell.calls_user for task in tasks)
         cell, chunk = tasks[0].cell, chunk if self._ours or self._wide or mesh.size == 1 else 1
         self._share = _chunk_size(cell, math.ceil(trials / mesh.size), chunk, self._wide)
-        self._chunk, self._key_spec = self._share * mesh.size, _spec(key, mesh, WHOLE)
+        self._chunk, self._key_spec = self._share * mesh.size, programs.spec_of(key, mesh, WHOLE)
         if cell.matrix.fixed is None:
             self._fixed = None
-            self._draw = _matrix_program(cell.matrix, cell.m, cell.n, self._share, self._key_spec)
-            self._A = _spec(self._draw.out_info, mesh, SPLIT)
+            self._draw = programs.matrix_program(
+                cell.matrix, cell.m, cell.n, self._share, self._key_spec
+            )
+            self._A = programs.spec_of(self._draw.out_info, mesh, SPLIT)
         else:
             self._fixed = replicated(cell.matrix.fixed, mesh)
-            self._A = _spec(self._fixed, mesh, WHOLE)
+            self._A = programs.spec_of(self._fixed, mesh, WHOLE)
         self._signals: dict[Cell, Program] = {}
         self._solvers: dict[Task, Program] = {}
         # A large grid needs more programs than the shared caches keep.
-        self._signal_program, self._solver_program = cache(_signal_program), cache(_solver_program)
+        self._signal_program, self._solver_program = (
+            cache(programs.signal_program),
+            cache(programs.solver_program),
+        )
 
     def chunks(self, trials: range) -> list[range]:
         return [trials[i : i + self._chunk] for i in range(0, len(trials), self._chunk)]
@@ -150,14 +142,14 @@ class Bench:
 
     def _solver(self, task: Task) -> Program:
         drawn = self._signals[task.cell].out_info  # type: ignore[attr-defined]
-        x, y = (_spec(part, self._mesh, SPLIT) for part in drawn)
+        x, y = (programs.spec_of(part, self._mesh, SPLIT) for part in drawn)
         capacity = capacity_for(task.k, min(task.cell.m, task.cell.n))
         for style in task.entrant.styles():
             size = {Style.TRACED_WITH_CAPACITY: capacity, Style.STATIC: task.k}.get(style, 0)
             program = self._solver_program(task.entrant, style, size, self._A, x, y)
             if program is not None:
-                return partial(_solve_on_devices, program, self._mesh)
-        return partial(_solve_on_host, task.entrant, self._mesh)
+                return partial(programs.solve_on_devices, program, self._mesh)
+        return partial(programs.solve_on_host, task.entrant, self._mesh)
 
     def _run_chunk(
         self, tick: Callable[[int], Any], stop: threading.Event, work: tuple[range, Sequence[Task]]
@@ -177,7 +169,9 @@ class Bench:
                 x, y = self._signals[cell](self._key, first, A, np.int32(cell.k), settings)
                 drawn = cell
             scores = self._solvers[task](A, x, y, np.int32(task.k))
-            results[task] = self._judge(task, trials, _Scores(*(s[: len(trials)] for s in scores)))
+            results[task] = self._judge(
+                task, trials, programs.Scores(*(s[: len(trials)] for s in scores))
+            )
             tick(len(trials))
         return results
 
@@ -200,113 +194,3 @@ def _chunk_size(cell: Cell, trials: int, largest: int | None, wide: bool) -> int
         cap = _MAX_WIDE_CHUNK if wide else min(_MAX_CHUNK, math.ceil(trials / _MIN_CHUNKS))
         largest = max(1, min(fitting, cap))
     return math.ceil(trials / math.ceil(trials / largest))  # equal chunks, so one compilation
-
-
-def _spec(array: Any, mesh: Mesh, placement: Any) -> Spec:
-    return Spec(array.shape, array.dtype, sharding=NamedSharding(mesh, placement))
-
-
-def _lowered(function: Program, *arguments: Any) -> Any:
-    """`function` of each device's trials. The first argument's spec gives the mesh."""
-    mesh = arguments[0].sharding.mesh
-    specs = [a if isinstance(a, Spec) else _spec(a, mesh, WHOLE) for a in arguments]
-    placements = tuple(spec.sharding.spec for spec in specs)
-    mapped = jax.shard_map(
-        function, mesh=mesh, in_specs=placements, out_specs=SPLIT, check_vma=False
-    )
-    return jax.jit(mapped).lower(*specs)
-
-
-def _cached(build: Callable[..., Any]) -> Callable[..., Any]:
-    """Keep recent programs. Keeping all would exhaust a process's memory maps in a long study.
-
-    A user's function is traced afresh in each run, since what it closes over may have changed.
-    """
-    recent = lru_cache(maxsize=32)(lambda x64, *arguments: build(*arguments))
-
-    def program(origin: Entrant | Source, *arguments: Any) -> Any:
-        if origin.built_in if isinstance(origin, Entrant) else origin.function is None:
-            return recent(jnp.zeros(()).dtype, origin, *arguments)
-        return build(origin, *arguments)
-
-    return program
-
-
-def _trial_keys(key: PRNGKeyArray, first: Array, share: int) -> PRNGKeyArray:
-    numbers = first + (jax.lax.axis_index(AXIS) * share + jnp.arange(share)).astype(jnp.uint32)
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
-
-
-def _matrix_axis(A: Any) -> int | None:
-    return 0 if A.ndim == 3 else None
-
-
-@_cached
-def _matrix_program(source: Source, m: int, n: int, share: int, key: Spec) -> Program:
-    def draw(key: PRNGKeyArray, first: Array) -> Array:
-        return jax.vmap(lambda key: draw_matrix(source, key, m, n))(_trial_keys(key, first, share))
-
-    return _lowered(draw, key, np.uint32(0)).compile()
-
-
-@_cached
-def _signal_program(
-    source: Source, noise: str, static_k: int | None, share: int, key: Spec, A: Spec
-) -> Program:
-    def draw(key: PRNGKeyArray, first: Array, A: Array, k: Array, settings: Array) -> Any:
-        def one(key: PRNGKeyArray, A: Array) -> Any:
-            return draw_signal(source, noise, key, A, static_k or k, settings[0], settings[1])
-
-        return jax.vmap(one, (0, _matrix_axis(A)))(_trial_keys(key, first, share), A)
-
-    return _lowered(draw, key, np.uint32(0), A, np.int32(0), np.zeros(2, np.float32)).compile()
-
-
-@_cached
-def _solver_program(
-    entrant: Entrant, style: Style, size: int, A: Spec, x: Spec, y: Spec
-) -> Program | None:
-    """A chunk's scores, or None if the solver cannot be traced in this style."""
-
-    def trial(A: Array, x: Array, y: Array, k: Array) -> _Scores:
-        return _score(A, x, y, entrant(style, A, y, size if style == Style.STATIC else k, size))
-
-    try:
-        lowered = _lowered(jax.vmap(trial, (_matrix_axis(A), 0, 0, None)), A, x, y, np.int32(0))
-    except Exception:
-        if entrant.built_in:
-            raise
-        return None  # a real fault is raised again by the last resort, on concrete arrays
-    return lowered.compile()
-
-
-def _solve_on_devices(program: Program, mesh: Mesh, *arguments: Any) -> _Scores:
-    return fetched(program(*arguments), mesh)
-
-
-def _solve_on_host(entrant: Entrant, mesh: Mesh, A: Any, x: Any, y: Any, k: np.int32) -> _Scores:
-    A, x, y = fetched((A, x, y), mesh)
-
-    def trial(i: int) -> _Scores:
-        matrix = A[i] if A.ndim == 3 else A
-        answer = entrant(entrant.styles()[-1], np.array(matrix), np.array(y[i]), int(k), int(k))
-        return _score(matrix, x[i], y[i], answer)
-
-    return jax.tree.map(lambda *scores: np.stack(scores), *map(trial, range(len(y))))
-
-
-def _score(A: Array, x: Array, y: Array, answer: Any) -> _Scores:
-    found = getattr(answer, "x", answer)
-    if getattr(found, "shape", None) != x.shape:
-        raise TypeError(
-            f"a solver must return a Solution or an x of shape {x.shape}, but gave "
-            f"{getattr(found, 'shape', type(found).__name__)}"
-        )
-    found = jnp.asarray(found)
-    return _Scores(
-        error=norm(found - x) / norm(x),
-        exact_support=((found != 0) == (x != 0)).all(),
-        residual=norm(y - matmul(A, found)),
-        steps=jnp.asarray(getattr(answer, "num_steps", jnp.nan)),
-        invalid_k=jnp.asarray(hasattr(answer, "ok") and answer.status == Status.INVALID_K),
-    )

@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, UInt32
+from jaxtyping import Array, Float, UInt32
 
 from jaxsparse._checks import Data
 from jaxsparse._numerics import norm
+from jaxsparse.core.selection import packed_words
 from jaxsparse.core.supports import Support
 from jaxsparse.search.base import RealIndex, in_chunks
 
-_WORD = 32
 _ATOMS_AT_ONCE = 2**14
 _TELLING = 0.6  # entries of r below this share of their root mean square only add noise
 
@@ -36,7 +36,7 @@ class SignScan(RealIndex):
         self._copy(A, candidates, progress)
 
         def part(start: int, size: int) -> Array:
-            return _packed(lax.dynamic_slice_in_dim(self.atoms, start, size) > 0)
+            return jax.jit(packed_words)(lax.dynamic_slice_in_dim(self.atoms, start, size) > 0)
 
         self.words = in_chunks(part, self.shape[1], _ATOMS_AT_ONCE, "packing signs", progress).T
 
@@ -48,7 +48,7 @@ class SignScan(RealIndex):
     def _near(self, r: Float[Array, " m"]) -> Support:
         (m, n), groups = self.shape, self.candidates
         telling = jnp.abs(r) >= _TELLING * norm(r) / m**0.5
-        signs, counted = _packed(r > 0), _packed(telling)
+        signs, counted = packed_words(r > 0), packed_words(telling)
         differing = jnp.zeros(n, jnp.int32)
         for i in range(len(signs)):  # unrolled, so that XLA makes one vectorised pass of it
             differing += lax.population_count((self.words[i] ^ signs[i]) & counted[i]).astype(
@@ -67,11 +67,3 @@ def _argmax(rounds: Array) -> Array:
     last = 2 ** (len(rounds) - 1).bit_length() - 1
     tagged = rounds * (last + 1) + (last - jnp.arange(len(rounds), dtype=jnp.int32))[:, None]
     return last - (tagged.max(axis=0) & last)
-
-
-@jax.jit
-def _packed(flags: Bool[Array, "*batch m"]) -> UInt32[Array, "*batch words"]:
-    padding = [(0, 0)] * (flags.ndim - 1) + [(0, -flags.shape[-1] % _WORD)]
-    bits = jnp.pad(flags, padding).reshape(*flags.shape[:-1], -1, _WORD).astype(jnp.uint32)
-    places = jnp.broadcast_to(jnp.arange(_WORD, dtype=jnp.uint32), bits.shape)
-    return (bits << places).sum(axis=-1, dtype=jnp.uint32)

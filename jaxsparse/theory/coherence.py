@@ -5,13 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from jaxsparse import _checks as checks
+from jaxsparse._checks import Data
 from jaxsparse._numerics import matmul
-from jaxsparse.core.call import Data
 from jaxsparse.core.scaling import Source, scaled
 from jaxsparse.core.spectrum import Spectrum
 
@@ -58,27 +57,8 @@ def erc(A: Data, indices: Data) -> Any:
     0.7071
     """
     matrix = checks.matrix(A)
-    support = checked_support(indices, matrix.shape[1])
+    support = checks.indices("indices", indices, matrix.shape[1])
     return _number(_recovery_coefficient(matrix, support)) if support.size else 0.0
-
-
-def checked_support(indices: Data, n: int) -> Any:
-    support = checks.as_array("indices", indices)
-    if support.dtype == bool and support.shape == (n,) and not checks.is_traced(support):
-        return np.flatnonzero(support)
-    if support.ndim != 1 or (support.size and support.dtype.kind not in "iu"):
-        raise TypeError(
-            f"indices must be a vector of integers or a concrete mask of length n = {n}, but has "
-            f"shape {support.shape} and dtype {support.dtype}"
-        )
-    if not checks.is_traced(support):
-        support = np.asarray(support)
-        if ((support < 0) | (support >= n)).any() or len(np.unique(support)) < len(support):
-            raise ValueError(
-                f"indices must be distinct and from 0 to {n - 1}, but are {support}; "
-                "for a Solution, pass its `support`"
-            )
-    return support
 
 
 @partial(jax.jit, static_argnums=1)

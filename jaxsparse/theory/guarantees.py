@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxsparse.core.call import Data
+from jaxsparse import _checks as checks
+from jaxsparse._checks import Data
 from jaxsparse.theory import supports
-from jaxsparse.theory.coherence import checked_support
 from jaxsparse.theory.isometry import MAX_SUPPORTS, Bounds, Survey
 
 Verdict = Literal["holds", "fails", "cannot be certified"]
@@ -90,7 +91,7 @@ def guarantees(
     """
     survey = Survey(A, k, key, max_supports, reach=4)
     k = survey.k
-    chosen = None if support is None else checked_support(support, survey.n)
+    chosen = None if support is None else np.asarray(checks.indices("support", support, survey.n))
     if chosen is not None and len(chosen) != k:
         raise ValueError(f"support has {len(chosen)} atoms, but k = {k}")
 

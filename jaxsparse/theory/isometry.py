@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 from numpy.typing import NDArray
 
 from jaxsparse import _checks as checks
-from jaxsparse.core.call import Data
+from jaxsparse._checks import Data
 from jaxsparse.operators.norms import column_norms
 from jaxsparse.theory import supports
 from jaxsparse.theory.coherence import babel_profile
