@@ -8,7 +8,6 @@ validation:
   unrecognized_links: warn
   anchors: warn
 markdown_extensions:
-  - pycon
   - pymdownx.highlight
   - pymdownx.superfences
 plugins:
@@ -17,6 +16,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [.ci/doctest_fences.py]
             show_root_heading: true
             show_source: false
             show_bases: false

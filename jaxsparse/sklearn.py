@@ -13,7 +13,7 @@ from jaxsparse import solvers
 from jaxsparse._extras import needed
 from jaxsparse.core.solution import Status
 
-needed("sklearn", "sklearn", "jaxsparse.sklearn")
+needed("sklearn", "scikit-learn", "jaxsparse.sklearn")
 
 from sklearn import base  # noqa: E402
 from sklearn.exceptions import ConvergenceWarning  # noqa: E402

@@ -74,6 +74,7 @@ def test_a_failed_solve_says_why_and_keeps_its_x(run):
     ("line", "words"),
     [
         ("A.npy square.npy -k 2", "--signals columns"),
+        ("column.npy A.npy -k 2", "swapped"),
         ("AT.npy y.npy -k 2", "--transpose"),
         ("both.npz y.npy -k 2", "both.npz:NAME"),
         ("A.csv y.npy -k 2", "--header A"),
@@ -88,6 +89,7 @@ def test_a_failed_solve_says_why_and_keeps_its_x(run):
 def test_one_line_names_the_cause_and_the_flag(line, words, run):
     np.save("square.npy", np.eye(20))
     np.save("AT.npy", A.T)
+    np.save("column.npy", Y[:1].T)
     np.savez("both.npz", A=A, y=Y)
     pd.DataFrame(A).to_csv("A.csv", index=False)
     code, out, err = run(f"recover {line}")
@@ -105,8 +107,16 @@ def test_the_flags_settle_it(run):
 def test_a_flag_for_one_file_does_not_spoil_the_other(run, tmp_path):
     (tmp_path / "A.csv").write_text(",a,b\n0,1.0,0\n1,0,1\n")
     (tmp_path / "y.csv").write_text("1,5\n2,25\n")
-    assert run("recover A.csv y.csv -k 2 --decimal , --index none -o x.npy")[0] == 0
+    assert run("recover A.csv y.csv -k 2 --decimal , --no-index both -o x.npy")[0] == 0
     assert np.load("x.npy").tolist() == [1.5, 2.25]
+
+
+def test_a_header_flag_for_one_file_leaves_the_other_in_doubt(run):
+    pd.DataFrame(A).to_csv("A.csv", index=False)
+    pd.DataFrame(Y[0]).to_csv("y.csv", index=False)
+    assert "add --header y" in run("recover A.csv y.csv -k 2 --header A")[2]
+    assert "30×1, no header" in run("recover A.csv y.csv -k 2 --header A --header y -o x.csv")[1]
+    np.testing.assert_allclose(np.loadtxt("x.csv"), X[0], atol=1e-13)
 
 
 def test_diagnose(run):

@@ -198,7 +198,7 @@ def test_excel(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="line 4, column 4 is empty"):
         read(path, "gap")
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(ImportError, match=r"pip install '.\[files\]'"):
+    with pytest.raises(ImportError, match="pip install openpyxl"):
         read(path)
 
 

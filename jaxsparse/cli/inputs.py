@@ -12,12 +12,12 @@ if TYPE_CHECKING:
 
 __all__: list[str] = []
 
-_WHICH = ("A", "y", "both", "none")
+_WHICH = ("A", "y", "both")
 _UNITS = {"": 1, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
 _MENDS = {
     "name": "pick one as {path}:NAME",
-    "header": "pass --header {role} (or both) if it is a header, and --header none if it is data",
-    "index": "pass --index {role} (or both) if it is an index, and --index none if it is data",
+    "header": "add --header {role} if it is a header, or --no-header {role} if it is data",
+    "index": "add --index {role} if it is an index, or --no-index {role} if it is data",
     "decimal": "pass --decimal , if the comma marks decimals, and --decimal . if not",
     "max_bytes": "raise the limit with --max-size, as in --max-size 8G",
 }
@@ -52,10 +52,10 @@ def add_matrix_arguments(parser: argparse.ArgumentParser) -> None:
         "Files are .npy, .npz, .mat, Matrix Market, .xlsx or text. Errors ask for these flags.",
     )
     group.add_argument("--transpose", action="store_true", help="A's file has the atoms as rows")
-    group.add_argument(
-        "--header", choices=_WHICH, help="which files' first row of numbers is a header"
-    )
-    group.add_argument("--index", choices=_WHICH, help="which files' first column is an index")
+    for part, place in (("header", "first row"), ("index", "first column")):
+        for flag, meaning in ((f"--{part}", f"its {part}"), (f"--no-{part}", "data")):
+            text = f"that file's {place} of numbers is {meaning}"
+            group.add_argument(flag, choices=_WHICH, action="append", default=[], help=text)
     group.add_argument("--delimiter", metavar="CHAR", help=r"between cells; \t for a tab")
     group.add_argument("--decimal", choices=(".", ","), metavar=".|,", help="the decimal mark")
     group.add_argument(
@@ -74,8 +74,10 @@ def read(arguments: argparse.Namespace, role: str) -> "Content":
             f"{path}: {'it is a folder' if path.is_dir() else 'there is no such file'}"
         )
     layout: Any = {
-        key: None if (which := getattr(arguments, key)) is None else which in (role, "both")
-        for key in ("header", "index")
+        part: answer
+        for part in ("header", "index")
+        for flag, answer in ((part, True), (f"no_{part}", False))
+        if {role, "both"} & set(getattr(arguments, flag))
     }
     delimiter = "\t" if arguments.delimiter in (r"\t", "tab") else arguments.delimiter
     attempt = partial(files.read_with_names, path, name, max_bytes=arguments.max_size, **layout)

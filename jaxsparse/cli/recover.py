@@ -17,7 +17,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.description = "Find a sparse x with Ax ≈ y. It exits with 1 if a solve fails."
     parser.set_defaults(refuse=parser.error)
     inputs.add_matrix_arguments(parser)
-    parser.add_argument("y", type=inputs.named_file, metavar="Y_FILE", help="one signal, or many")
+    parser.add_argument(
+        "y",
+        type=inputs.named_file,
+        metavar="Y_FILE",
+        help="one signal or many, as in problem.mat:y",
+    )
     parser.add_argument("-k", type=int, help="how many atoms to use")
     parser.add_argument(
         "-o",
@@ -75,16 +80,23 @@ def run(arguments: argparse.Namespace) -> int:
     found = Recovery.of(
         arguments.solver, A.values, signals, options, arguments.max_size, not arguments.quiet
     )
+    notes = {}
     if arguments.output:
         names = given.column_names if as_columns else given.row_names
-        found.write(arguments.output, as_columns, A.column_names, names)
+        notes[str(arguments.output)] = found.write(
+            arguments.output, as_columns, A.column_names, names
+        )
     if arguments.plot:
         found.plot(arguments.plot)
     written = [str(path) for path in (arguments.output, arguments.plot) if path]
     if arguments.json:
         print(json.dumps(found.as_dict() | {"written": written}))
     else:
-        print(found.in_words(A.column_names), *(f"Wrote {path}" for path in written), sep="\n")
+        print(
+            found.in_words(A.column_names),
+            *(f"Wrote {path}{notes.get(path, '')}" for path in written),
+            sep="\n",
+        )
     found.check()
     return 0
 
@@ -94,7 +106,7 @@ def _solver_options(arguments: argparse.Namespace) -> dict[str, Any]:
     options = {key: value for key, value in flags.items() if value is not None}
     options |= arguments.option
     if solver == "lasso" and "lam" not in options:
-        arguments.refuse("lasso needs --lam")
+        arguments.refuse("lasso needs --lam, and takes no -k")
     if solver in WITHOUT_K and "k" in options:
         arguments.refuse(f"{solver} takes no -k")
     if solver in K_OR_TOLERANCE and not {"k", "atol", "rtol", "nonnegative"} & set(options):
@@ -106,6 +118,8 @@ def _solver_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def _are_columns(A: tuple[int, int], Y: tuple[int, ...], said: str | None) -> bool:
     m, n = A
+    if n == 1 and len(Y) == 2 and min(Y) > 1:
+        raise ValueError(f"A is one column and Y is {Y[0]}×{Y[1]}; are the two files swapped?")
     fits = {"columns": Y[0] == m, "rows": len(Y) == 2 and Y[1] == m}
     if said and len(Y) == 2:
         fits = {said: fits[said]}

@@ -15,6 +15,7 @@ from jaxsparse import _checks as checks
 from jaxsparse import solvers
 from jaxsparse._files import replacing
 from jaxsparse.cli import inputs
+from jaxsparse.files.writing import DELIMITERS
 
 __all__: list[str] = []
 
@@ -64,8 +65,8 @@ class Recovery:
 
     def write(
         self, path: Path, as_columns: bool, atoms: list[str] | None, signals: list[str] | None
-    ) -> None:
-        """Signals lie as they did in Y's file. Names that only count are left out."""
+    ) -> str:
+        """Write x as Y lay, without names that only count. Returns a note for a text file."""
         atoms, signals = (names if _say_something(names) else None for names in (atoms, signals))
         x = self.x if path.suffix.lower() == ".mtx" else self.x.toarray()
         if len(self.signals) == 1 and path.suffix.lower() in (".npy", ".npz"):
@@ -74,6 +75,10 @@ class Recovery:
             js.files.write(path, x.T, row_names=atoms, column_names=signals)
         else:
             js.files.write(path, x, row_names=signals, column_names=atoms)
+        if path.suffix.lower() not in DELIMITERS:
+            return ""
+        rows, columns = x.shape[::-1] if as_columns else x.shape
+        return f" ({rows}×{columns}, {'with names' if atoms or signals else 'no header'})"
 
     def plot(self, path: Path) -> None:
         from matplotlib.figure import Figure

@@ -64,7 +64,7 @@ def matlab(path: Path, name: str | None, max_bytes: float) -> Any:
 
 
 def matlab_hdf5(path: Path, name: str | None, max_bytes: float) -> Any:
-    h5py = needed("h5py", "files", "reading MATLAB v7.3 files")
+    h5py = needed("h5py", "h5py", "reading MATLAB v7.3 files")
     with parsing("MATLAB v7.3"), h5py.File(path, "r") as file:
         shapes = {}
         for key in file:

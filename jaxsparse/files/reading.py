@@ -86,7 +86,9 @@ def _content(path: Path, name: str | None, options: ReadOptions) -> Content:
     if start.startswith(b"PK\3\4") or suffix == ".npz":
         return Content(binary.npz(path, name, limit))
     if name is not None:
-        raise FormatError(f"it holds one array and no variables, so there is none called {name!r}")
+        raise FormatError(
+            f"it holds one array and no variables, so {name!r} needs a file of its own"
+        )
     if start.startswith(b"\x93NUMPY") or suffix == ".npy":
         return Content(binary.npy(path, limit))
     check_size((path.stat().st_size,), 1, limit)

@@ -51,7 +51,7 @@ def table(
 
 def sheet_as_text(path: Path, name: str | None, max_bytes: float) -> str:
     """An Excel sheet, with a line for each row and tabs between cells."""
-    openpyxl = needed("openpyxl", "files", "reading .xlsx files")
+    openpyxl = needed("openpyxl", "openpyxl", "reading .xlsx files")
 
     def spelt(value: object) -> str:
         if isinstance(value, int | float):

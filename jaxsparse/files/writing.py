@@ -12,8 +12,8 @@ import scipy.sparse
 
 from jaxsparse._files import inert, replacing
 
-_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
-SUFFIXES = (".npy", ".npz", ".mat", ".mtx", *_DELIMITERS)
+DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
+SUFFIXES = (".npy", ".npz", ".mat", ".mtx", *DELIMITERS)
 
 
 def write(
@@ -41,8 +41,8 @@ def write(
     if suffix not in (".npy", ".npz") and values.ndim < 2:
         values = values.reshape(-1, 1)
     with replacing(target) as draft:
-        if suffix in _DELIMITERS:
-            _write_text(draft, values, _DELIMITERS[suffix], row_names, column_names or None)
+        if suffix in DELIMITERS:
+            _write_text(draft, values, DELIMITERS[suffix], row_names, column_names or None)
             return
         with draft.open("wb") as file:
             if suffix == ".npy":

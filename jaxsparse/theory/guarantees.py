@@ -60,10 +60,11 @@ class Report:
         return "\n".join(
             [
                 f"Recovery of every {self.k}-sparse x without noise, from a {self.m}×{self.n} "
-                f"matrix with normalised columns and coherence μ = {self.coherence:.3g}:\n",
+                f"matrix with normalised columns and coherence μ = {self.coherence:.3g}.",
+                "These conditions are sufficient only: solvers often succeed where they fail.\n",
                 *map(str, self.conditions),
-                "\nThese conditions are sufficient only: solvers often succeed far beyond them.",
-                "To measure that, run Monte Carlo trials on this matrix:",
+                "\nTo see how far solvers really get, run Monte Carlo trials on this matrix:",
+                "    import jax, jaxsparse as js",
                 f"    js.montecarlo.success_rate(js.omp, jax.random.key(0), {self.m}, {self.n}, "
                 f"{self.k}, matrix=A)",
             ]
