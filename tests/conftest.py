@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -7,6 +8,8 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers share
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Nearly all the time goes into compiling. The benchmark checks the answers of optimised code.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
+gc.set_threshold(50_000)  # tracing makes many small objects
 if jax.__version_info__[:2] == (0, 10):  # three times faster to compile; later releases lack it
     os.environ["XLA_FLAGS"] = (
         "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
