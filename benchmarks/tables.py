@@ -160,17 +160,32 @@ def photograph() -> Iterator[str]:
     hard = {"threshkind": "hard-percentile", "perc": 1.5}
     rows: dict[str, list[Contender]] = {
         "`iht`, at its defaults": [ours],
-        "`iht`, tuned": [partial(ours, step=step) for step in (0.625, 0.75, 0.875)],
+        "`iht`, tuned": [
+            partial(measure, "photograph.jaxsparse", PHOTO._replace(k=k), step=step)
+            for k, step in ((5000, 0.75), (4000, 0.75), (4000, 0.8125), (3500, 0.875))
+        ],
     }
     if find_spec("pylops"):
-        for title, sizes in (("step 1/‖A‖²", [1]), ("tuned", [2, 3, 3.5, 4])):
+        for title, solvers in (
+            ("step 1/‖A‖²", [("ista", soft, 1), ("fista", soft, 1)]),
+            (
+                "tuned",
+                [("ista", soft, 3.5), ("ista", soft, 4), ("ista", hard, 3), ("fista", soft, 2)],
+            ),
+        ):
             rows[f"PyLops, {title}"] = [
                 partial(theirs, solver=solver, alpha=alpha, **threshold)
-                for solver, threshold in (("ista", soft), ("ista", hard), ("fista", soft))
-                for alpha in sizes
+                for solver, threshold, alpha in solvers
             ]
-    for title, runs in rows.items():
-        result = min(r for r in (run() for run in runs) if r.recovered >= TARGET_PSNR)
+
+    def seconds(run: Contender) -> float:
+        result = run()
+        return result.seconds if result.recovered >= TARGET_PSNR else math.inf
+
+    fastest = [min(runs, key=seconds) if runs[1:] else runs[0] for runs in rows.values()]
+    rounds = zip(*([run() for run in fastest] for _ in range(3)), strict=True)
+    for title, results in zip(rows, rounds, strict=True):
+        result = sorted(results)[1]
         yield (
             f"| {title} | {1e3 * result.seconds:.0f} | {result.recovered} "
             f"| {result.peak_bytes / 1e9:.2f} |"
