@@ -11,7 +11,11 @@ import numpy as np
 from jaxtyping import Array, Int
 from numpy.typing import ArrayLike
 
+from jaxsparse._devices import on_one_cpu
+
 Data = Array | ArrayLike
+
+_QUICK_IN_NUMPY = 2**24  # entries that it checks sooner than XLA would compile a check
 
 
 class Typed(Protocol):
@@ -64,12 +68,11 @@ def finite_array(name: str, array: Array | np.ndarray, dtype: np.dtype) -> Array
         cast = array if array.dtype == dtype else array.astype(dtype)
     if is_traced(cast):
         return jnp.asarray(cast)
-    if isinstance(cast, np.ndarray):
-        finite = bool(np.isfinite(cast).all())
-        if cast is not array and array.any() and np.abs(cast).max() < np.finfo(dtype).tiny:
-            raise ValueError(
-                f"all of {name} is too small for {dtype}; rescale it or turn on x64 mode"
-            )
+    narrowed = isinstance(cast, np.ndarray) and cast is not array
+    if narrowed and np.abs(cast).max(initial=0) < np.finfo(dtype).tiny and array.any():
+        raise ValueError(f"all of {name} is too small for {dtype}; rescale it or turn on x64 mode")
+    if isinstance(cast, np.ndarray) or (cast.size <= _QUICK_IN_NUMPY and on_one_cpu(cast)):
+        finite = bool(np.isfinite(np.asarray(cast)).all())
     else:
         with jax.ensure_compile_time_eval():
             finite = bool(_all_finite(cast))
@@ -82,7 +85,7 @@ def finite_array(name: str, array: Array | np.ndarray, dtype: np.dtype) -> Array
         if np.isfinite(value):
             raise ValueError(f"{found}, too large for {dtype}; rescale it or turn on x64 mode")
         raise ValueError(f"{found}, but {name} must be finite; remove or replace NaN and Inf")
-    return jnp.asarray(cast)
+    return cast if isinstance(cast, jax.Array) else jax.device_put(cast)
 
 
 @jax.jit

@@ -1,7 +1,9 @@
-"""Meshes for trials and for training, and what the processes of one run tell each other."""
+"""Cores, meshes for trials and training, and what the processes of one run tell each other."""
 
 import hashlib
 import json
+import math
+import os
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -14,8 +16,30 @@ from jaxtyping import Array
 
 AXIS = "jaxsparse devices"
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
+_ALIGNMENT = 64  # bytes
 
 Devices = Sequence[Any] | None
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_one_cpu(tree: Any) -> bool:
+    """Whether these arrays are concrete, and NumPy can read them where they lie."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    if any(isinstance(array, jax.core.Tracer) for array in arrays):
+        return False
+    devices = {device for array in arrays for device in array.devices()}
+    return [device.platform for device in devices] == ["cpu"]
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array that JAX's CPU device can take over without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def mesh_of(devices: Devices, default: Sequence[Any]) -> Mesh:

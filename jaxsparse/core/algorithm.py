@@ -75,6 +75,18 @@ class Algorithm(abc.ABC):
     renormalizes: ClassVar[bool] = True  # the parts of atoms outside the kept ones' span
     starts_with_a_scan: ClassVar[bool] = False  # unless it is given x0
 
+    kernel: ClassVar[str | None] = None
+    """The CPU kernel that takes the same steps, by its name in `native/src/batch.h`."""
+
+    @property
+    def own_kernel(self) -> str | None:
+        """`kernel`, unless it is inherited: a subclass takes other steps."""
+        return vars(type(self)).get("kernel")
+
+    def slots(self, n: int) -> int:
+        """The length of the support that `init` makes."""
+        return self.max_k
+
     @property
     def default_max_steps(self) -> int:
         return 100 + 10 * self.max_k
@@ -130,6 +142,9 @@ class DenseAlgorithm(Algorithm):
     needs_k = False
     judges_progress = True
     typical_steps = 0
+
+    def slots(self, n: int) -> int:
+        return n
 
     def for_candidates(self) -> None:
         return None

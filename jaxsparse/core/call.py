@@ -12,6 +12,7 @@ from jaxsparse._checks import Data
 from jaxsparse.core.algorithm import Algorithm
 from jaxsparse.core.dispatch import dispatch
 from jaxsparse.core.index import Searchable, stands_for
+from jaxsparse.core.job import Operands
 from jaxsparse.core.loop import Settings
 from jaxsparse.core.problem import Request
 from jaxsparse.core.scaling import Source
@@ -28,7 +29,7 @@ _MAX_DEFAULT_BYTES = 2**30
 
 
 class _LoopOptions(TypedDict, total=False):
-    max_steps: int | None
+    max_steps: Count | None
     x0: Data | None
     keep: Data | None
     history: bool
@@ -98,7 +99,7 @@ def call(
     if k is None and options.get("max_k") is None:
         _check_default_capacity(capacity, given.y.shape, given.dtype, settings)
     numbers = {**_residual_tolerances(options, given.dtype), "step": step}
-    return _run(name, algorithm, settings, given, sparsity - given.kept, options.get("x0"), numbers)
+    return _run(name, algorithm, settings, given, sparsity - given.kept, options, numbers)
 
 
 def call_without_k(
@@ -109,7 +110,7 @@ def call_without_k(
     algorithm = build(*given.A.shape)
     settings = _settings(algorithm, {**options, "iterate": "last"})
     numbers = _residual_tolerances(options, given.dtype)
-    return _run(name, algorithm, settings, given, algorithm.max_k, options.get("x0"), numbers)
+    return _run(name, algorithm, settings, given, algorithm.max_k, options, numbers)
 
 
 def call_convex(
@@ -132,7 +133,7 @@ def call_convex(
     settings = _settings(algorithm, {**options, "iterate": "last", "normalize": normalize})
     default = default_gap_tol(float(np.finfo(given.dtype).eps))
     numbers = {"gap_tol": _tolerance(options, "gap_tol", default), "lam": lam}
-    return _run(name, algorithm, settings, given, 0, options.get("x0"), numbers)
+    return _run(name, algorithm, settings, given, 0, options, numbers)
 
 
 def _input(name: str, A: Linear, y: Data, options: Mapping[str, Any], allowed: type) -> _Input:
@@ -179,27 +180,29 @@ def _run(
     settings: Settings,
     given: _Input,
     k: Count,
-    x0: Data | None,
+    options: Mapping[str, Any],
     numbers: Mapping[str, Any],
 ) -> Solution:
     A, y, dtype, keep, search = given
     _check_suited(name, algorithm, settings, given)
     real = np.finfo(dtype).dtype
     signals = checks.finite_array("y", y, dtype)
+    indexed = None
     if search is not None:  # it has its own copy of A, which is then needed for derivatives only
         if (agrees := stands_for(search, A)) is not None:
             signals *= jnp.where(agrees, 1, real.type(np.nan))
-        A = jnp.asarray(A, dtype) if checks.is_traced(A) else A
+        indexed = jnp.asarray(A, dtype) if checks.is_traced(A) else None
     elif not isinstance(A, Operator):
         A = checks.finite_array("A", A, dtype)
     source = Source(A if search is None else search, keep)  # type: ignore[arg-type]
     request = Request(
         y=signals,
         k=_scalar(k, np.dtype(np.int32)),
-        x0=_warm_start(name, algorithm, x0, (*y.shape[:-1], A.shape[1]), dtype),
+        x0=_warm_start(name, algorithm, options.get("x0"), (*y.shape[:-1], A.shape[1]), dtype),
+        max_steps=_scalar(_max_steps(algorithm, options), np.dtype(np.int32)),
         **{key: _scalar(value, real) for key, value in numbers.items() if value is not None},
     )
-    return dispatch(algorithm, settings, source, request, A if checks.is_traced(A) else source.A)
+    return dispatch(algorithm, settings, Operands(source, request, indexed))
 
 
 def _check_suited(name: str, algorithm: Algorithm, settings: Settings, given: _Input) -> None:
@@ -242,17 +245,24 @@ def _sparsity(k: Any, max_k: Any, limit: int) -> tuple[Count, int]:
     return k, max_k or k
 
 
-def _settings(algorithm: Algorithm, options: Mapping[str, Any], joint: bool = False) -> Settings:
-    max_steps, iterate = options.get("max_steps"), options.get("iterate", "best")
+def _max_steps(algorithm: Algorithm, options: Mapping[str, Any]) -> Count:
+    max_steps = options.get("max_steps")
     if max_steps is None:
-        max_steps = algorithm.default_max_steps
+        return algorithm.default_max_steps
+    if checks.is_traced(max_steps) and not options.get("history"):
+        return checks.traced_integer("max_steps", max_steps)
+    return checks.static_integer("max_steps", max_steps, 0, 2**31 - 1, "2³¹ − 1")
+
+
+def _settings(algorithm: Algorithm, options: Mapping[str, Any], joint: bool = False) -> Settings:
+    iterate = options.get("iterate", "best")
     if iterate not in ("best", "last"):
         raise ValueError(f"iterate must be 'best' or 'last', but iterate = {iterate!r}")
+    history = checks.flag("history", options.get("history", False))
     return Settings(
-        max_steps=checks.static_integer("max_steps", max_steps, 0, 2**31 - 1, "2³¹ − 1"),
         normalize=checks.flag("normalize", options.get("normalize", True)),
         keep_best=iterate == "best",
-        history=checks.flag("history", options.get("history", False)),
+        history_rows=int(_max_steps(algorithm, options)) if history else None,
         joint=joint,
     )
 
@@ -261,7 +271,7 @@ def _check_default_capacity(
     capacity: int, y_shape: tuple[int, ...], dtype: np.dtype, settings: Settings
 ) -> None:
     *batch, m = y_shape
-    rows = int(np.prod(batch)) * (1 + settings.history * settings.max_steps)
+    rows = int(np.prod(batch)) * (1 + (settings.history_rows or 0))
     needed = capacity * (m + capacity + 2 * rows) * dtype.itemsize
     if needed > _MAX_DEFAULT_BYTES:
         raise ValueError(

@@ -1,6 +1,5 @@
 """Derivative rules for fits. Each is differentiable itself, which gives higher derivatives."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -32,22 +31,6 @@ def _borrowed(function: Callable[..., Array], primals: Any, tangents: Any) -> tu
         (eqx.filter(tangents[1:], moving),),
     )
     return with_derivative_of(function, *primals), tangent
-
-
-@jax.custom_jvp
-def constant_step(step: Array) -> Array:
-    """`step`, with a warning if it is being differentiated."""
-    return step
-
-
-@constant_step.defjvp
-def _warn_of_step(primals: tuple[Array], tangents: Any) -> tuple[Array, Array]:
-    warnings.warn(
-        "a solver's derivative in `step` is zero, because it holds the support fixed; learn steps "
-        "with js.learn.Unrolled, or pass jax.lax.stop_gradient(step)",
-        stacklevel=2,
-    )
-    return primals[0], jnp.zeros_like(primals[0])
 
 
 @jax.custom_jvp

@@ -3,7 +3,8 @@
 The loop is never differentiated, so the cost does not depend on the number of steps.
 """
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -17,15 +18,62 @@ from jaxtyping import Array
 from jaxsparse._numerics import epsilon, matmul, power_of_two_near, safe_norm
 from jaxsparse.core.derivative_rules import lasso_solution, least_squares, with_derivative_of
 from jaxsparse.core.dictionary import gathers
+from jaxsparse.core.job import Job, Operands
 from jaxsparse.core.least_squares import MOST_ITERATIONS
+from jaxsparse.core.placement import automatically, within_mesh_of
 from jaxsparse.core.solution import History, Solution
 from jaxsparse.operators.base import Operator
 
 Slots = TypeVar("Slots", Solution, History)
 
 
-@partial(jax.jit, static_argnames=("normalize", "kept"))
-def differentiable(
+def tangents_of(
+    job: Job, fields: Sequence[Array], leaves: Sequence[Array], tangents: Sequence[Array | None]
+) -> list[Array | None]:
+    """The tangents of a solution's leaves, from those of its operands. None stands for zero."""
+    moving = job.operands(tangents)
+    if moving.request.step is not None:
+        warnings.warn(
+            "a solver's derivative in `step` is zero, because it holds the support fixed; learn "
+            "steps with js.learn.Unrolled, or pass jax.lax.stop_gradient(step)",
+            stacklevel=2,
+        )
+    counted = jax.tree.leaves(_arguments(job.operands(range(len(leaves)))))
+    varied = {i: tangents[i] for i in counted if tangents[i] is not None}
+    if not varied:
+        return [None] * len(fields)
+    with within_mesh_of(leaves):
+        found = _tangents(job, list(fields), list(leaves), varied)
+    return [found.get(i) for i in range(len(fields))]
+
+
+def _arguments(operands: Operands) -> tuple[Any, Any, Any]:
+    """A, y and lam, in which a solution has derivatives."""
+    source, request, indexed = operands
+    return source.A if indexed is None else indexed, request.y, request.lam
+
+
+@partial(jax.jit, static_argnums=0)
+def _tangents(
+    job: Job, fields: list[Array], leaves: list[Array], tangents: dict[int, Array]
+) -> dict[int, Array]:
+    def attached(leaves: list[Array], fields: list[Array]) -> list[Array]:
+        operands = job.operands(leaves)
+        kept = 0 if operands.source.keep is None else len(operands.source.keep)
+        solution = job.solution(fields)
+        return jax.tree.leaves(
+            _differentiable(solution, *_arguments(operands), job.settings.normalize, kept)
+        )
+
+    def inexact_fields(varied: dict[int, Array]) -> dict[int, Array]:
+        moved, still = [varied.get(i, a) for i, a in enumerate(leaves)], lax.stop_gradient(fields)
+        found = automatically(job.grid.mapped(attached), still, moved, still)
+        return {i: a for i, a in enumerate(found) if jnp.issubdtype(a.dtype, jnp.inexact)}
+
+    return jax.jvp(inexact_fields, ({i: leaves[i] for i in tangents},), (tangents,))[1]
+
+
+def _differentiable(
     solution: Solution, A: Array | Operator, y: Array, lam: Array | None, normalize: bool, kept: int
 ) -> Solution:
     """The same solution, with derivatives. Its first `kept` slots bear no penalty."""

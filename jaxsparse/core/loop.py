@@ -25,10 +25,9 @@ DIVERGENCE_FACTOR = 1e6
 class Settings:
     """The shared options that are fixed when compiling."""
 
-    max_steps: int
     normalize: bool
     keep_best: bool
-    history: bool
+    history_rows: int | None  # None if no history is kept
     joint: bool  # whether the rows of y are channels with one support
 
 
@@ -77,7 +76,7 @@ def solve(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Prob
 
 
 def _loop(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Problem) -> Outcome:
-    steps = stepper(algorithm, A)
+    steps, rows = stepper(algorithm, A), settings.history_rows
     start = steps.init(A, problem)
     ceiling = DIVERGENCE_FACTOR * jnp.maximum(problem.y_norm, start.residual_norm)
 
@@ -88,11 +87,11 @@ def _loop(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Prob
     # One predicate for a whole batch keeps t unbatched, and spares `vmap` from copying the work
     # space at each step to hold finished problems still. Only their iterates are held.
     def unfinished(carry: _Carry) -> Bool[Array, ""]:
-        return (carry.t < settings.max_steps) & any_in_batch(running(carry.state))
+        return any_in_batch((carry.t < problem.max_steps) & running(carry.state))
 
     def advance(carry: _Carry) -> _Carry:
         t, num_steps, old, best, landmark, history = carry
-        active = running(old)
+        active = (t < problem.max_steps) & running(old)
         new = steps.step(A, problem, old, t)
         same = partial(new.x.same_as, lengths=A.atom_lengths)
         moved = jnp.array(True) if algorithm.judges_progress else ~same(old.x)
@@ -112,11 +111,11 @@ def _loop(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Prob
             landmark = select((t & (t + 1)) == 0, state.x, landmark)
         if history is not None:
             row = _iterate(steps.readout(A, problem, state))
-            history = jax.tree.map(lambda rows, new: with_entry(rows, t, new), history, row)
+            history = jax.tree.map(lambda past, new: with_entry(past, t, new), history, row)
         return _Carry(t + 1, num_steps + taken, state, best, landmark, history)
 
     def blank_rows(like: Array) -> Array:
-        return jnp.zeros((settings.max_steps, *like.shape), like.dtype)
+        return jnp.zeros((rows, *like.shape), like.dtype)
 
     end = _Carry(
         t=jnp.int32(0),
@@ -124,9 +123,9 @@ def _loop(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Prob
         state=start,
         best=_iterate(start) if algorithm.refines and settings.keep_best else None,
         landmark=start.x if algorithm.refines and not algorithm.judges_progress else None,
-        history=jax.tree.map(blank_rows, _iterate(start)) if settings.history else None,
+        history=jax.tree.map(blank_rows, _iterate(start)) if rows is not None else None,
     )
-    if settings.max_steps > 0:
+    if rows != 0:
         end = lax.while_loop(unfinished, advance, end)
 
     # A running residual can meet a tolerance that the true one misses by rounding.
@@ -134,7 +133,7 @@ def _loop(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Prob
     last = steps.readout(A, problem, end.state.stop_if(stalled, Status.STATIONARY))
     history = end.history
     if history is not None:
-        written = jnp.arange(settings.max_steps) < end.num_steps
+        written = jnp.arange(rows) < end.num_steps
         history = jax.vmap(select, (0, 0, None))(written, history, _iterate(last))
     return Outcome(*(end.best or _iterate(last)), last.verdict, end.num_steps, history)
 

@@ -4,12 +4,14 @@ JAX shows the sharding of concrete arrays, and of traced ones along explicit mes
 automatic axes the compiler decides, which gives the same answer.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import jax
-from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
+from jaxtyping import Array
 
 from jaxsparse import _checks as checks
 
@@ -19,49 +21,69 @@ Axes = tuple[str, ...]
 class Split(NamedTuple):
     """The mesh axes over which one axis of an array is split."""
 
-    mesh: Mesh | AbstractMesh
+    mesh: AbstractMesh
     axes: Axes
 
 
+class Placement(NamedTuple):
+    """The mesh axes over which each axis of a batch is split, and the columns of A."""
+
+    mesh: AbstractMesh
+    batch: tuple[Axes, ...]
+    columns: Axes = ()
+
+    @staticmethod
+    def along_a_batch(split: Split, sizes: tuple[int, ...]) -> "Placement | None":
+        """That of the first axis which the devices can share evenly, if there is one."""
+        devices = math.prod(split.mesh.shape[name] for name in split.axes)
+        for chosen in (axis for axis, size in enumerate(sizes) if size and size % devices == 0):
+            return Placement(split.mesh, tuple(split.axes * (i == chosen) for i in range(len(sizes))))
+        return None
+
+
 def split_of(array: Any, axis: int) -> Split | None:
+    """For an array, or the type of a traced one."""
     sharding = _sharding(array)
     if sharding is None or len(sharding.spec) <= axis:
         return None
     axes = _names(sharding.spec[axis])
-    return Split(sharding.mesh, axes) if axes else None
+    return Split(sharding.mesh.abstract_mesh, axes) if axes else None
 
 
-def any_split(tree: Any) -> Split | None:
-    leaves = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
-    return next(filter(None, (split_of(a, axis) for a in leaves for axis in range(a.ndim))), None)
+def any_split(arrays: Sequence[Any]) -> Split | None:
+    return next(filter(None, (split_of(a, axis) for a in arrays for axis in range(a.ndim))), None)
 
 
-def on_accelerator(tree: Any) -> bool | None:
-    """Whether these arrays are; None if they are traced, since then the lowering decides."""
-    leaves = jax.tree.leaves(tree)
-    if any(map(checks.is_traced, leaves)):
-        return None
-    devices = [d for leaf in leaves if isinstance(leaf, jax.Array) for d in leaf.devices()]
-    return any(device.platform != "cpu" for device in devices)
+def hidden_split(arrays: Sequence[Array]) -> Split | None:
+    """The automatic mesh axes, over which traced arrays may be split without showing it."""
+    for mesh in (jax.typeof(array).sharding.mesh for array in arrays):
+        axes = tuple(name for name, kind in _kinds(mesh) if kind == AxisType.Auto)
+        if math.prod(mesh.shape[name] for name in axes) > 1:
+            return Split(mesh, axes)
+    return None
+
+
+def explicit_sharding(types: Sequence[Any], placement: Placement | None) -> Callable[[int], Any]:
+    """As much of a result's sharding as its type shows, as a function of its rank."""
+    meshes = (leaf.sharding.mesh for leaf in types if not leaf.sharding.mesh.empty)
+    mesh = next(meshes, jax.sharding.get_abstract_mesh())
+    spec = _explicit_part(mesh, PartitionSpec(*(placement.batch if placement else ())))
+    return lambda rank: NamedSharding(mesh, PartitionSpec(*spec, *[None] * (rank - len(spec))))
 
 
 def on_each_device(
-    function: Callable[..., Any], mesh: Mesh | AbstractMesh, specs: tuple, result: PartitionSpec
+    function: Callable[..., Any], mesh: AbstractMesh, specs: tuple, result: PartitionSpec
 ) -> Callable[..., Any]:
     """`shard_map`, for arguments that may lie otherwise than `specs`, a tree like theirs, says."""
-    used = {name for spec in jax.tree.leaves(specs) for entry in spec for name in _names(entry)}
-    # An explicit axis that is not ours may be one that `vmap` hides.
-    manual = {name for name, kind in _kinds(mesh) if name in used or kind == AxisType.Auto}
-
-    explicit = {name for name, kind in _kinds(mesh) if kind == AxisType.Explicit}
 
     def placed(spec: PartitionSpec, array: Any) -> Any:
-        entries = (tuple(name for name in _names(e) if name in explicit) or None for e in spec)
-        wanted = NamedSharding(mesh, PartitionSpec(*entries))
-        return jax.sharding.reshard(array, wanted) if explicit else array
+        if AxisType.Explicit not in mesh.axis_types:
+            return array
+        return jax.sharding.reshard(array, NamedSharding(mesh, _explicit_part(mesh, spec)))
 
+    free = {name for name, kind in _kinds(mesh) if kind != AxisType.Manual}
     mapped = jax.shard_map(
-        function, mesh=mesh, in_specs=specs, out_specs=result, axis_names=manual, check_vma=False
+        function, mesh=mesh, in_specs=specs, out_specs=result, axis_names=free, check_vma=False
     )
     return lambda *arguments: mapped(*jax.tree.map(placed, specs, arguments))
 
@@ -91,14 +113,17 @@ def _explicit_mesh(tree: Any) -> AbstractMesh | None:
     return next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
 
 
+def _explicit_part(mesh: AbstractMesh, spec: PartitionSpec) -> PartitionSpec:
+    explicit = {name for name, kind in _kinds(mesh) if kind == AxisType.Explicit}
+    return PartitionSpec(*(tuple(n for n in _names(e) if n in explicit) or None for e in spec))
+
+
 def _sharding(array: Any) -> NamedSharding | None:
-    if not isinstance(array, jax.Array):
-        return None
-    sharding = jax.typeof(array).sharding if checks.is_traced(array) else array.sharding
+    sharding = getattr(jax.typeof(array) if checks.is_traced(array) else array, "sharding", None)
     return sharding if isinstance(sharding, NamedSharding) else None
 
 
-def _kinds(mesh: Mesh | AbstractMesh) -> list[tuple[str, AxisType]]:
+def _kinds(mesh: AbstractMesh) -> list[tuple[str, AxisType]]:
     return list(zip(mesh.axis_names, mesh.axis_types, strict=True))
 
 

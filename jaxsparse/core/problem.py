@@ -22,6 +22,7 @@ class Request(NamedTuple):
     y: Inexact[Array, "*batch m"]
     k: Int[Array, "*batch"]
     x0: Inexact[Array, "*batch n"] | None
+    max_steps: Int[Array, "*batch"] | None = None
     atol: Float[Array, "*batch"] | None = None
     rtol: Float[Array, "*batch"] | None = None
     gap_tol: Float[Array, "*batch"] | None = None  # in place of the two above
@@ -38,6 +39,7 @@ class Problem(eqx.Module):
     y_kept: Inexact[Array, " rank"] | None  # the part in the kept atoms' span, taken out of y
     y_correlations: Inexact[Array, " n"] | None  # Aᴴy, kept beside a Gram matrix
     k: Int[Array, ""]
+    max_steps: Int[Array, ""]
     tolerance: Float[Array, ""]
     x0: Inexact[Array, " n"] | None
     step: Float[Array, ""]
@@ -95,6 +97,7 @@ def posed(matrix: Scaled, request: Request, max_k: int, joint: bool = False) -> 
         y_kept=y_kept,
         y_correlations=None if A.gram is None else A.rmv(y),
         k=jnp.where(valid_k & finite, request.k, 0),
+        max_steps=jnp.int32(0) if request.max_steps is None else request.max_steps,
         tolerance=jnp.where(finite, tolerance, 0),
         x0=x0,
         step=unit_step * (1 if request.step is None else request.step),

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from jaxsparse._devices import aligned_zeros, on_one_cpu
 from jaxsparse.core.placement import automatically, within_mesh_of
 
 
@@ -75,12 +76,16 @@ class Solution(eqx.Module):
     @property
     def x(self) -> Inexact[Array, "*batch n"]:
         """The dense answer, built on each access. All NaN where the status is `NONFINITE`."""
+        if self._in_numpy:
+            return _beside(self.values, x_in_numpy(self))
         with within_mesh_of(self):
             return _dense_x(self)
 
     @property
     def support(self) -> Bool[Array, "*batch n"]:
         """Which entries of x are in use."""
+        if self._in_numpy:
+            return _beside(self.mask, _scatter_in_numpy(self, self.mask))
         with within_mesh_of(self):
             return _scatter(self, self.mask, jnp.zeros_like(self.status, bool))
 
@@ -88,7 +93,15 @@ class Solution(eqx.Module):
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether the solver finished. It does not say that x is the true signal."""
         finished = (Status.CONVERGED, Status.SPARSITY_REACHED, Status.STATIONARY)
+        if self._in_numpy:
+            return _beside(self.status, np.isin(np.asarray(self.status), finished))
         return jnp.isin(self.status, jnp.array([int(s) for s in finished], self.status.dtype))
+
+    @property
+    def _in_numpy(self) -> bool:
+        """Whether NumPy can do small jobs, which for a new shape XLA would first have to compile."""
+        arrays = (self.indices, self.values, self.mask, self.status)
+        return all(isinstance(a, jax.Array) for a in arrays) and on_one_cpu(arrays)
 
     def __repr__(self) -> str:
         concrete = jax.Array | np.ndarray | np.generic
@@ -110,6 +123,25 @@ def _scatter(solution: Solution, per_slot: Array, background: Array) -> Array:
 
     indices = jnp.where(solution.mask, solution.indices, n)
     return automatically(one, per_slot, indices, per_slot, background)
+
+
+def x_in_numpy(solution: Solution) -> np.ndarray:
+    dense = _scatter_in_numpy(solution, solution.values)
+    dense[np.asarray(solution.status) == Status.NONFINITE] = np.nan
+    return dense
+
+
+def _scatter_in_numpy(solution: Solution, per_slot: Array) -> np.ndarray:
+    *batch, slots = per_slot.shape
+    dense = aligned_zeros((*batch, solution.n), per_slot.dtype)
+    used = np.flatnonzero(np.asarray(solution.mask))
+    places = used // slots * solution.n + np.asarray(solution.indices).ravel()[used]
+    dense.ravel()[places] = np.asarray(per_slot).ravel()[used]
+    return dense
+
+
+def _beside(like: Array, array: np.ndarray) -> Array:
+    return jax.device_put(array, like.sharding if like.committed else None)
 
 
 @jax.jit

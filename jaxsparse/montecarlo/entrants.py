@@ -3,7 +3,7 @@
 import enum
 import inspect
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,6 +12,9 @@ import numpy as np
 
 from jaxsparse import _checks as checks
 from jaxsparse import solvers
+from jaxsparse.core.algorithm import Algorithm
+from jaxsparse.core.lowering import kernels_for
+from jaxsparse.core.primitive import job_in, tells_exports_apart
 from jaxsparse.montecarlo.problems import digest, function_source
 
 _MIN_CAPACITY = 16
@@ -51,8 +54,8 @@ class Entrant:
         first = [Style.TRACED_WITH_CAPACITY] if open_ended and "max_k" not in self.given else []
         return [*first, Style.TRACED, Style.STATIC]
 
-    def __call__(self, style: Style, A: Any, y: Any, k: Any, capacity: int) -> Any:
-        options = dict(self.options)
+    def __call__(self, style: Style, A: Any, y: Any, k: Any, capacity: int, **more: Any) -> Any:
+        options = dict(self.options) | more
         if style == Style.ABSENT:
             return self.function(A, y, **options)
         named = "max_k" in self._parameters and "max_k" not in self.given
@@ -64,6 +67,23 @@ class Entrant:
         ):
             return self.function(A, y, k=k, **options)
         return self.function(A, y, k, **options)
+
+    def kernel_algorithm(self, m: int, n: int, dtype: np.dtype) -> Algorithm | None:
+        """The algorithm, if a CPU kernel runs it on such a matrix."""
+        if not self.built_in:
+            return None
+        specs = [((m, n), dtype), ((m,), dtype), ((), np.int32)]
+        solve = partial(self, self.styles()[0], capacity=min(m, n))
+        job, leaves = job_in(solve, *(jax.ShapeDtypeStruct(*spec) for spec in specs))
+        return job.algorithm if tells_exports_apart() and kernels_for(job, leaves) else None
+
+    def max_steps(self, algorithm: Algorithm, k: int, limit: int) -> int:
+        """The cap for this k, which on any path is the one for its rung of the ladder."""
+        bound = self.function.keywords if isinstance(self.function, partial) else {}
+        given = (bound | dict(self.options)).get("max_steps")
+        if self.styles()[0] == Style.TRACED_WITH_CAPACITY:
+            algorithm = replace(algorithm, max_k=capacity_for(k, limit))
+        return algorithm.default_max_steps if given is None else given
 
     def check(self, m: int, n: int, k: int) -> None:
         """Raise now what a built-in solver would raise about its options."""

@@ -1,4 +1,7 @@
-"""The compiled programs that draw, solve and score a chunk of trials on each device."""
+"""The compiled programs that draw, solve and score a chunk of trials on each device.
+
+Signals have an axis of trials and then one of cells, all of which share the trial's matrix.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -11,10 +14,12 @@ from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsparse._devices import AXIS, SPLIT, WHOLE, fetched
-from jaxsparse._numerics import matmul, norm
-from jaxsparse.core.solution import Status
+from jaxsparse._numerics import matmul, norm, squared
+from jaxsparse.core.solution import Status, x_in_numpy
 from jaxsparse.montecarlo.entrants import Entrant, Style
 from jaxsparse.montecarlo.problems import Source, draw_matrix, draw_signal
+from jaxsparse.native import calls, loader
+from jaxsparse.native.loader import Kernels
 
 Program = Callable[..., Any]
 Spec = jax.ShapeDtypeStruct
@@ -48,18 +53,25 @@ def _cached(build: Callable[..., Any]) -> Callable[..., Any]:
 
     A user's function is traced afresh in each run, since what it closes over may have changed.
     """
-    recent = lru_cache(maxsize=32)(lambda x64, *arguments: build(*arguments))
+    recent = lru_cache(maxsize=32)(lambda settings, *arguments: build(*arguments))
 
     def program(origin: Entrant | Source, *arguments: Any) -> Any:
         if origin.built_in if isinstance(origin, Entrant) else origin.function is None:
-            return recent(jnp.zeros(()).dtype, origin, *arguments)
+            return recent((jnp.result_type(float), loader.setting()), origin, *arguments)
         return build(origin, *arguments)
 
     return program
 
 
+def _own_first(first: Array, share: int) -> Array:
+    """The number of this device's first trial."""
+    if jax.lax.axis_size(AXIS) == 1:
+        return first
+    return first + (jax.lax.axis_index(AXIS) * share).astype(jnp.uint32)
+
+
 def _trial_keys(key: PRNGKeyArray, first: Array, share: int) -> PRNGKeyArray:
-    numbers = first + (jax.lax.axis_index(AXIS) * share + jnp.arange(share)).astype(jnp.uint32)
+    numbers = _own_first(first, share) + jnp.arange(share, dtype=jnp.uint32)
     return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
 
 
@@ -68,8 +80,13 @@ def _matrix_axis(A: Any) -> int | None:
 
 
 @_cached
-def matrix_program(source: Source, m: int, n: int, share: int, key: Spec) -> Program:
+def matrix_program(
+    source: Source, kernels: Kernels | None, m: int, n: int, share: int, key: Spec
+) -> Program:
     def draw(key: PRNGKeyArray, first: Array) -> Array:
+        if kernels:
+            first = _own_first(first, share)
+            return calls.draw_matrices(kernels, source.name, key, first, (share, m, n))
         return jax.vmap(lambda key: draw_matrix(source, key, m, n))(_trial_keys(key, first, share))
 
     return _lowered(draw, key, np.uint32(0)).compile()
@@ -77,28 +94,58 @@ def matrix_program(source: Source, m: int, n: int, share: int, key: Spec) -> Pro
 
 @_cached
 def signal_program(
-    source: Source, noise: str, static_k: int | None, share: int, key: Spec, A: Spec
+    source: Source,
+    kernels: Kernels | None,
+    noise: str,
+    static_k: int | None,
+    shape: tuple[int, int],
+    key: Spec,
+    A: Spec,
 ) -> Program:
-    def draw(key: PRNGKeyArray, first: Array, A: Array, k: Array, settings: Array) -> Any:
+    """From each cell's k, p and noise ratio. Without kernels there must be one cell."""
+    share, cells = shape
+
+    def draw(key: PRNGKeyArray, first: Array, A: Array, *settings: Array) -> Any:
+        if kernels:
+            first, stack = _own_first(first, share), A.reshape(-1, *A.shape[-2:])
+            return calls.draw_signals(kernels, source.name, noise, key, first, share, stack, settings)
+        k, p, ratio = (setting.squeeze() for setting in settings)
+
         def one(key: PRNGKeyArray, A: Array) -> Any:
-            return draw_signal(source, noise, key, A, static_k or k, settings[0], settings[1])
+            x, y = draw_signal(source, noise, key, A, static_k or k, p, ratio)
+            return x[None], y[None]
 
         return jax.vmap(one, (0, _matrix_axis(A)))(_trial_keys(key, first, share), A)
 
-    return _lowered(draw, key, np.uint32(0), A, np.int32(0), np.zeros(2, np.float32)).compile()
+    settings = (np.zeros(cells, dtype) for dtype in (np.int32, np.float32, np.float32))
+    return _lowered(draw, key, np.uint32(0), A, *settings).compile()
+
+
+@_cached
+def kernel_program(entrant: Entrant, A: Spec, y: Spec) -> Program:
+    """The solutions of all cells. A kernel's cost follows k, so one capacity serves every k."""
+
+    def solve(A: Array, y: Array, k: Array, max_steps: Array) -> Any:
+        return entrant(entrant.styles()[0], A, y, k, min(A.shape), max_steps=max_steps)
+
+    trials = jax.vmap(jax.vmap(solve, (None, 0, 0, 0)), (_matrix_axis(A), 0, None, None))
+    counts = np.zeros(y.shape[1], np.int32)
+    return _lowered(trials, A, y, counts, counts).compile()
 
 
 @_cached
 def solver_program(
     entrant: Entrant, style: Style, size: int, A: Spec, x: Spec, y: Spec
 ) -> Program | None:
-    """A chunk's scores, or None if the solver cannot be traced in this style."""
+    """One cell's scores, or None if the solver cannot be traced in this style."""
 
-    def trial(A: Array, x: Array, y: Array, k: Array) -> Scores:
-        return _score(A, x, y, entrant(style, A, y, size if style == Style.STATIC else k, size))
+    def trial(A: Array, x: Array, y: Array, cell: Array, k: Array) -> Scores:
+        k = size if style == Style.STATIC else k  # type: ignore[assignment]
+        return _score(A, x[cell], y[cell], entrant(style, A, y[cell], k, size))
 
     try:
-        lowered = _lowered(jax.vmap(trial, (_matrix_axis(A), 0, 0, None)), A, x, y, np.int32(0))
+        trials = jax.vmap(trial, (_matrix_axis(A), 0, 0, None, None))
+        lowered = _lowered(trials, A, x, y, np.int32(0), np.int32(0))
     except Exception:
         if entrant.built_in:
             raise
@@ -106,17 +153,29 @@ def solver_program(
     return lowered.compile()
 
 
+def solve_by_kernel(program: Program, mesh: Mesh, A: Any, x: Any, y: Any, *counts: Any) -> Scores:
+    """The scores of all cells. NumPy forms them, so that there is nothing to compile."""
+    solved = loader.interruptibly(lambda: jax.block_until_ready(program(A, y, *counts)))
+    solution, x = fetched((solved, x), mesh)
+    invalid_k = solution.status == Status.INVALID_K
+    with np.errstate(all="ignore"):
+        compared = _compared(x_in_numpy(solution), x)
+    return Scores(*compared, solution.residual_norm, solution.num_steps, invalid_k)
+
+
 def solve_on_devices(program: Program, mesh: Mesh, *arguments: Any) -> Scores:
     return fetched(program(*arguments), mesh)
 
 
-def solve_on_host(entrant: Entrant, mesh: Mesh, A: Any, x: Any, y: Any, k: np.int32) -> Scores:
+def solve_on_host(
+    entrant: Entrant, mesh: Mesh, A: Any, x: Any, y: Any, cell: np.int32, k: np.int32
+) -> Scores:
     A, x, y = fetched((A, x, y), mesh)
 
     def trial(i: int) -> Scores:
-        matrix = A[i] if A.ndim == 3 else A
-        answer = entrant(entrant.styles()[-1], np.array(matrix), np.array(y[i]), int(k), int(k))
-        return _score(matrix, x[i], y[i], answer)
+        matrix, signal = A[i] if A.ndim == 3 else A, y[i, cell]
+        answer = entrant(entrant.styles()[-1], np.array(matrix), np.array(signal), int(k), int(k))
+        return _score(matrix, x[i, cell], signal, answer)
 
     return jax.tree.map(lambda *scores: np.stack(scores), *map(trial, range(len(y))))
 
@@ -130,9 +189,14 @@ def _score(A: Array, x: Array, y: Array, answer: Any) -> Scores:
         )
     found = jnp.asarray(found)
     return Scores(
-        error=norm(found - x) / norm(x),
-        exact_support=((found != 0) == (x != 0)).all(),
+        *_compared(found, x),
         residual=norm(y - matmul(A, found)),
         steps=jnp.asarray(getattr(answer, "num_steps", jnp.nan)),
         invalid_k=jnp.asarray(hasattr(answer, "ok") and answer.status == Status.INVALID_K),
     )
+
+
+def _compared(found: Any, x: Any) -> tuple[Any, Any]:
+    """The relative error, and whether the supports are equal, in JAX or NumPy."""
+    error, size = (squared(v).sum(axis=-1) for v in (found - x, x))
+    return (error / size) ** 0.5, ((found != 0) == (x != 0)).all(axis=-1)

@@ -1,30 +1,34 @@
 """Running trials: draw a chunk of matrices once, then solve every task on it."""
 
+import itertools
 import math
 import threading
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from jaxsparse._devices import SPLIT, WHOLE, replicated
-from jaxsparse.core.batching import cores
+from jaxsparse._devices import SPLIT, WHOLE, cores, replicated
 from jaxsparse.montecarlo import programs
 from jaxsparse.montecarlo.entrants import Entrant, Style, capacity_for
 from jaxsparse.montecarlo.problems import DEFAULT_P, Source, noise_ratio
-from jaxsparse.montecarlo.programs import Program
+from jaxsparse.montecarlo.programs import Program, Scores, Spec
 from jaxsparse.montecarlo.rows import Outcomes
+from jaxsparse.native import calls, loader
 
 _CHUNK_BYTES, _MAX_CHUNK = 2**22, 128  # a chunk of matrices stays in cache from draw to solve
 _WIDE_CHUNK_BYTES, _MAX_WIDE_CHUNK = 2**30, 4096
 _MIN_CHUNKS = 4
+_MOST_CELLS = 16  # that share a call of a kernel, and so its passes over each matrix
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,11 @@ class Cell:
     @property
     def calls_user(self) -> bool:
         return bool(self.matrix.function or self.signal.function)
+
+    @property
+    def signal_kind(self) -> tuple[Source, str, int | None]:
+        """What a program that draws signals fixes: a user's function is given a static k."""
+        return self.signal, self.noise, self.k if self.signal.function else None
 
     def labels(self) -> dict[str, Any]:
         return {**vars(self), "matrix": self.matrix.name, "signal": self.signal.name}
@@ -89,22 +98,26 @@ class Bench:
         cell, chunk = tasks[0].cell, chunk if self._ours or self._wide or mesh.size == 1 else 1
         self._share = _chunk_size(cell, math.ceil(trials / mesh.size), chunk, self._wide)
         self._chunk, self._key_spec = self._share * mesh.size, programs.spec_of(key, mesh, WHOLE)
+        kernels = loader.kernels("0" if self._wide or not calls.draws_from(key) else loader.setting())
+        self._draws = kernels if kernels.variant else None
         if cell.matrix.fixed is None:
             self._fixed = None
+            known = not cell.matrix.function and cell.matrix.name in calls.MATRICES
             self._draw = programs.matrix_program(
-                cell.matrix, cell.m, cell.n, self._share, self._key_spec
+                cell.matrix, self._draws if known else None, cell.m, cell.n, self._share, self._key_spec
             )
             self._A = programs.spec_of(self._draw.out_info, mesh, SPLIT)
         else:
             self._fixed = replicated(cell.matrix.fixed, mesh)
             self._A = programs.spec_of(self._fixed, mesh, WHOLE)
-        self._signals: dict[Cell, Program] = {}
+        self._cells = Counter(cell.signal_kind for cell in {task.cell for task in tasks})
+        self._signals: dict[Any, Program] = {}
         self._solvers: dict[Task, Program] = {}
+        self._max_steps: dict[Task, int] = {}  # of the tasks that a kernel solves
         # A large grid needs more programs than the shared caches keep.
-        self._signal_program, self._solver_program = (
-            cache(programs.signal_program),
-            cache(programs.solver_program),
-        )
+        self._solver_program = cache(programs.solver_program)
+        self._kernel_program = cache(programs.kernel_program)
+        self._kernel_algorithm = cache(Entrant.kernel_algorithm)
 
     def chunks(self, trials: range) -> list[range]:
         return [trials[i : i + self._chunk] for i in range(0, len(trials), self._chunk)]
@@ -128,21 +141,37 @@ class Bench:
         with threadpool_limits(1, "blas"), ThreadPoolExecutor(cores()) as pool:
             try:
                 yield from pool.map(run_chunk, work)
-            finally:
+            except BaseException:
                 stop.set()
+                with loader.interrupting():
+                    pool.shutdown()
+                raise
 
     def _compile(self, task: Task) -> None:
         # Here and not on the threads, because settings such as x64 mode are local to a thread.
-        cell = task.cell
-        static_k = cell.k if cell.signal.function else None
-        self._signals[cell] = self._signal_program(
-            cell.signal, cell.noise, static_k, self._share, self._key_spec, self._A
-        )
-        self._solvers[task] = self._solver(task)
-
-    def _solver(self, task: Task) -> Program:
-        drawn = self._signals[task.cell].out_info  # type: ignore[attr-defined]
+        entrant, cell = task
+        if cell.signal_kind not in self._signals:
+            self._signals[cell.signal_kind] = self._signal_program(cell)
+        drawn = self._signals[cell.signal_kind].out_info  # type: ignore[attr-defined]
         x, y = (programs.spec_of(part, self._mesh, SPLIT) for part in drawn)
+        algorithm = None if self._wide else self._kernel_algorithm(entrant, cell.m, cell.n, y.dtype)
+        if algorithm is None:
+            self._solvers[task] = self._solver(task, x, y)
+            return
+        self._max_steps[task] = entrant.max_steps(algorithm, task.k, min(cell.m, cell.n))
+        self._solvers[task] = self._kernel_program(entrant, self._A, y)
+
+    def _signal_program(self, cell: Cell) -> Program:
+        source, noise, static_k = cell.signal_kind
+        plain = source.function is None and self._A.dtype == jnp.result_type(float)
+        kernels, cells = self._draws if plain else None, self._cells[cell.signal_kind]
+        # Trials on a fixed matrix share its passes already.
+        width = _equal_share(cells, _MOST_CELLS) if kernels and self._fixed is None else 1
+        return programs.signal_program(
+            source, kernels, noise, static_k, (self._share, width), self._key_spec, self._A
+        )
+
+    def _solver(self, task: Task, x: Spec, y: Spec) -> Program:
         capacity = capacity_for(task.k, min(task.cell.m, task.cell.n))
         for style in task.entrant.styles():
             size = {Style.TRACED_WITH_CAPACITY: capacity, Style.STATIC: task.k}.get(style, 0)
@@ -159,21 +188,45 @@ class Bench:
             return {}
         first = np.uint32(trials.start)
         A = self._draw(self._key, first) if self._fixed is None else self._fixed
-        results, drawn = {}, None
-        for task in tasks:
-            if stop.is_set():
-                break
-            cell = task.cell
-            if cell is not drawn:
-                settings = np.array([cell.p or DEFAULT_P, noise_ratio(cell.snr_db)], np.float32)
-                x, y = self._signals[cell](self._key, first, A, np.int32(cell.k), settings)
-                drawn = cell
-            scores = self._solvers[task](A, x, y, np.int32(task.k))
-            results[task] = self._judge(
-                task, trials, programs.Scores(*(s[: len(trials)] for s in scores))
-            )
-            tick(len(trials))
+        results = {}
+        for cells in self._side_by_side(tasks):
+            settings = [
+                _each(cells, np.int32, lambda cell: cell.k),
+                _each(cells, np.float32, lambda cell: cell.p or DEFAULT_P),
+                _each(cells, np.float32, lambda cell: noise_ratio(cell.snr_db)),
+            ]
+            x, y = self._signals[cells[0].signal_kind](self._key, first, A, *settings)
+            for task, scores in self._solved(tasks, cells, A, x, y):
+                results[task] = self._judge(task, trials, Scores(*(s[: len(trials)] for s in scores)))
+                tick(len(trials))
+                if stop.is_set():
+                    return {}
         return results
+
+    def _side_by_side(self, tasks: Sequence[Task]) -> Iterator[list[Any]]:
+        """The cells of the tasks, in the groups that are drawn at once, filled up with None."""
+        kinds = defaultdict(list)
+        for cell in dict.fromkeys(task.cell for task in tasks):
+            kinds[cell.signal_kind].append(cell)
+        for kind, cells in kinds.items():
+            width = self._signals[kind].out_info[0].shape[1]  # type: ignore[attr-defined]
+            yield from map(list, itertools.zip_longest(*[iter(cells)] * width))
+
+    def _solved(
+        self, tasks: Sequence[Task], cells: list[Any], A: Array, x: Array, y: Array
+    ) -> Iterator[tuple[Task, Scores]]:
+        wanted = set(tasks)
+        for entrant in dict.fromkeys(task.entrant for task in tasks):
+            row = [task if (task := Task(entrant, cell)) in wanted else None for cell in cells]
+            own = [(i, task) for i, task in enumerate(row) if task]
+            if own and own[0][1] in self._max_steps:
+                counts = (_each(row, np.int32, f) for f in (lambda t: t.k, self._max_steps.get))
+                program = self._solvers[own[0][1]]
+                scores = programs.solve_by_kernel(program, self._mesh, A, x, y, *counts)
+                yield from ((task, Scores(*(s[:, i] for s in scores))) for i, task in own)
+                continue
+            for i, task in own:
+                yield task, self._solvers[task](A, x, y, np.int32(i), np.int32(task.k))
 
     def _judge(self, task: Task, trials: range, scores: Any) -> Outcomes:
         if scores.invalid_k.any():
@@ -182,9 +235,18 @@ class Bench:
             )
         by_support = self._criterion.success == "support"
         success = scores.exact_support if by_support else scores.error <= self._criterion.tolerance
-        return Outcomes.of(
-            zip(trials, success, scores.error, scores.residual, scores.steps, strict=True)
-        )
+        measures = (np.asarray(s, float) for s in (scores.error, scores.residual, scores.steps))
+        return Outcomes(np.array(trials), success, *measures)
+
+
+def _each(items: Sequence[Any], dtype: type, value: Callable[[Any], Any]) -> np.ndarray:
+    """A number for each item, and 0 for None, which makes an empty problem."""
+    return np.array([0 if item is None else value(item) for item in items], dtype)
+
+
+def _equal_share(count: int, largest: int) -> int:
+    """Equal parts need one compilation."""
+    return math.ceil(count / math.ceil(count / largest))
 
 
 def _chunk_size(cell: Cell, trials: int, largest: int | None, wide: bool) -> int:
@@ -193,4 +255,4 @@ def _chunk_size(cell: Cell, trials: int, largest: int | None, wide: bool) -> int
         fitting = (_WIDE_CHUNK_BYTES if wide else _CHUNK_BYTES) // (4 * entries)
         cap = _MAX_WIDE_CHUNK if wide else min(_MAX_CHUNK, math.ceil(trials / _MIN_CHUNKS))
         largest = max(1, min(fitting, cap))
-    return math.ceil(trials / math.ceil(trials / largest))  # equal chunks, so one compilation
+    return _equal_share(trials, largest)

@@ -40,6 +40,7 @@ def iht(
 
 
 class IHT(Algorithm):
+    kernel = "iht"
     default_max_steps = 5000
     typical_steps = 20
 
@@ -59,6 +60,8 @@ class _Trial(NamedTuple):
 
 
 class NormalizedIHT(IHT):
+    kernel = "normalized_iht"
+
     def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         x, r = state.x, state.work
         gradient = correlations(A, problem, x, r)

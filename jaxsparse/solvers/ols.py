@@ -79,6 +79,7 @@ class _Work(NamedTuple):
 class OLS(Orthogonalising):
     on_candidates: bool = False  # whether each step sees other atoms, and so measures them all
 
+    kernel = "ols"
     typical_steps = 0
 
     def for_candidates(self) -> "OLS":

@@ -115,6 +115,8 @@ class Orthogonalising(Growing):
 
 @dataclass(frozen=True)
 class OMP(Orthogonalising):
+    kernel = "omp"
+
     def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         chosen = strongest(problem.over_channels(state.work.correlations(A, state.x.indices)))
         return self.with_atom(A, problem, state, state.work, chosen, t)

@@ -49,6 +49,8 @@ def htp(A: Linear, y: Data, k: Count, *, step: Real = 1.0, **options: Unpack[Opt
 class OMPR(StartsFromOST):
     l: int | None  # None stands for k, which may be traced
 
+    kernel = "ompr"
+
     @property
     def lookups(self) -> int:
         return min(self.l or self.max_k, self.max_k)

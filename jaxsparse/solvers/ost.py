@@ -43,6 +43,7 @@ class StartsFromOST(Algorithm):
 
 
 class OST(Algorithm):
+    kernel = "ost"
     refines = False
     default_max_steps = 1
     typical_steps = 1

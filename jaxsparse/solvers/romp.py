@@ -45,10 +45,12 @@ class ROMP(Algorithm):
     def default_max_steps(self) -> int:
         return self.max_support or 2 * self.max_k  # each step adds an atom
 
+    def slots(self, n: int) -> int:
+        return min((self.max_support or 2 * self.max_k) + self.max_k - 1, n)
+
     def init(self, A: Dictionary, problem: Problem) -> State:
         n = A.shape[1]
-        slots = min((self.max_support or 2 * self.max_k) + self.max_k - 1, n)
-        return State.of(Sparse.zero(slots, n, problem.y), problem.y)
+        return State.of(Sparse.zero(self.slots(n), n, problem.y), problem.y)
 
     def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         n, support = A.shape[1], state.x.indices

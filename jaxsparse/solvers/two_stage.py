@@ -60,6 +60,8 @@ def subspace_pursuit(A: Linear, y: Data, k: Count, **options: Unpack[Options]) -
 
 
 class CoSaMP(Algorithm):
+    kernel = "cosamp"
+
     @property
     def lookups(self) -> int:
         return 2 * self.max_k
@@ -73,6 +75,8 @@ class CoSaMP(Algorithm):
 @dataclass(frozen=True)
 class TwoStage(StartsFromOST):
     l: int | None  # None stands for k, which may be traced
+
+    kernel = "two_stage"
 
     @property
     def lookups(self) -> int:

@@ -1,0 +1,238 @@
+// Solving a grid of problems: several matrices, each with several signals.
+#pragma once
+
+#include <string_view>
+
+#include "growing.h"
+#include "refining.h"
+
+namespace jaxsparse {
+
+// An array with the grid's two axes in front. One of length 1 is shared, and has a stride of 0.
+template <class T>
+struct OnGrid {
+  T* data;
+  Size per_matrix, per_signal;
+
+  T* at(Size matrix, Size signal) const { return data + matrix * per_matrix + signal * per_signal; }
+};
+
+template <class T>
+struct Batch {
+  std::string_view method;
+  Size l;
+  bool normalize, keep_best;
+  Size matrices, signals, m, n, slots;
+
+  OnGrid<const T> A, y, x0, atol, rtol, step;  // x0 may have no data
+  OnGrid<const int32_t> k, max_steps;
+
+  OnGrid<int32_t> indices, num_steps, status;
+  OnGrid<T> values, residual_norm;
+  OnGrid<bool> mask;
+
+  Size atoms_of(Size matrix, Size signal) const {
+    return std::clamp<Size>(*k.at(matrix, signal), 0, slots);
+  }
+
+  // A guess at the products with A that a solve takes, which decides what is worth preparing.
+  double typical_steps(Size atoms) const {
+    if (method == "omp" || method == "ols") return atoms;
+    if (method == "ost") return 1;
+    if (method == "iht" || method == "normalized_iht") return 20;
+    return method == "ompr" && l > 0 ? 4 + atoms / (2 * l) : 6;
+  }
+};
+
+// The signals of one matrix.
+template <class T>
+class MatrixSolver {
+ public:
+  MatrixSolver(const Team& team, const Batch<T>& batch, Size matrix)
+      : team_(team),
+        batch_(batch),
+        matrix_(matrix),
+        A_(team, batch.A.at(matrix, 0), batch.m, batch.n, batch.normalize) {
+    for (Size signal = 0; signal < batch.signals; ++signal) {
+      const Size k = batch.atoms_of(matrix, signal);
+      most_atoms_ = std::max(most_atoms_, k);
+      total_atoms_ += k;
+      steps_ += batch.typical_steps(k);
+    }
+  }
+
+  void solve() {
+    const Size signals = batch_.signals, n = A_.n;
+    const bool copies = A_.finite && 4 * total_atoms_ >= n && bytes(A_.m, n) <= kMostCopyBytes;
+    const bool uses_gram = A_.finite && signals >= kLeastGramSignals && 2 * steps_ >= n &&
+                           batch_.method != "ols" && bytes(n, n) <= kMostGramBytes &&
+                           bytes(A_.m, n) <= kMostCopyBytes;
+    if (copies || uses_gram) A_.keep_atoms();
+    if (uses_gram) A_.keep_gram();
+
+    const bool shared = repays_a_thread((steps_ + 4 * signals) * A_.m * n);
+    const Size each = divide_up(signals, shared ? team_.idle() + 1 : 1);
+    if (uses_gram) {
+      const Size block = std::min(kMostRows, divide_up(each, 2));
+      team_.share(divide_up(signals, block), shared,
+                  [&](Team::Queue& queue) { on_gram(queue, block); });
+    } else {
+      team_.share(signals, shared, [&](Team::Queue& queue) { side_by_side(queue, each); });
+    }
+  }
+
+ private:
+  static constexpr double kMegabyte = 1 << 20;
+  static constexpr double kMostCopyBytes = 512 * kMegabyte, kMostGramBytes = 128 * kMegabyte;
+  static constexpr double kLaneBytes = 64 * kMegabyte;  // for the problems in flight on a thread
+  static constexpr Size kMostRows = 48;
+  static constexpr Size kLeastGramSignals = 32;
+
+  static double bytes(Size rows, Size columns) { return double(rows) * columns * sizeof(T); }
+
+  // The vectors that make a pass over A as fast as a matrix product. The cache needs fewer.
+  Size rows_per_pass() const {
+    const double size = bytes(A_.m, A_.n);
+    return size <= 16 * kMegabyte    ? 2 * kTileRows
+           : size <= 128 * kMegabyte ? 4 * kTileRows
+                                     : kMostRows;
+  }
+
+  // One product gives the correlations of a block of signals, and then each runs alone.
+  void on_gram(Team::Queue& queue, Size block) const {
+    const auto pursuit = make_pursuit(1);
+    std::vector<Problem<T>> problems;
+    for (Size i = 0; i < block; ++i) problems.emplace_back(A_.m);
+    const Rows<T> vectors(block + 1, A_.m), correlations(block + 1, A_.n);
+    while (const auto item = queue.next()) {
+      const Size first = *item * block, count = std::min(block, batch_.signals - first);
+      for (Size i = 0; i < count; ++i) {
+        pose(problems[i], first + i);
+        std::copy_n(problems[i].y.data(), A_.m, vectors[i]);
+      }
+      A_.correlate(vectors, count, correlations.from(1));
+      for (Size i = 0; i < count; ++i) {
+        pursuit->start(problems[i]);
+        pursuit->run_on_gram(correlations[i + 1]);
+        while (const Size rows = pursuit->ask(vectors)) {
+          end_if_interrupted();
+          A_.correlate(vectors, rows, correlations);
+          pursuit->advance(correlations);
+        }
+        report(problems[i], pursuit->outcome(), first + i);
+      }
+    }
+  }
+
+  struct Lane {
+    std::unique_ptr<Pursuit<T>> pursuit;
+    Problem<T> problem;
+    std::optional<Size> signal = std::nullopt;
+    Size first_row = 0;
+  };
+
+  // Several problems share each pass over A. One that ends gives its lane to the next.
+  void side_by_side(Team::Queue& queue, Size signals) const {
+    const double lane_bytes = bytes(3 * most_atoms_, A_.m + 3 * most_atoms_) + bytes(6, A_.n);
+    const Size count =
+        std::clamp<Size>(Size(kLaneBytes / lane_bytes), 1, std::min(signals, rows_per_pass()));
+    // Spare rows let a lane guess ahead, which pays once A has left the nearest caches.
+    const Size ahead =
+        bytes(A_.m, A_.n) < kMegabyte / 2 ? 1 : std::max<Size>(rows_per_pass() / 2 / count, 1);
+    const Size most_rows = count * std::max<Size>(ahead, 2);
+    const Rows<T> vectors(most_rows, A_.m), correlations(most_rows, A_.n);
+    std::vector<Lane> lanes;
+    for (Size i = 0; i < count; ++i) lanes.push_back({make_pursuit(ahead), Problem<T>(A_.m)});
+
+    for (;;) {
+      end_if_interrupted();
+      Size rows = 0;
+      for (Lane& lane : lanes) {
+        lane.first_row = rows;
+        rows += ask(lane, queue, vectors.from(rows));
+      }
+      if (rows == 0) return;
+      A_.correlate(vectors, rows, correlations);
+      for (Lane& lane : lanes) {
+        if (lane.signal) lane.pursuit->advance(correlations.from(lane.first_row));
+      }
+    }
+  }
+
+  Size ask(Lane& lane, Team::Queue& queue, View<T> vectors) const {
+    for (;;) {
+      if (lane.signal) {
+        if (const Size rows = lane.pursuit->ask(vectors)) return rows;
+        report(lane.problem, lane.pursuit->outcome(), *lane.signal);
+      }
+      lane.signal = queue.next();
+      if (!lane.signal) return 0;
+      pose(lane.problem, *lane.signal);
+      lane.pursuit->start(lane.problem);
+    }
+  }
+
+  std::unique_ptr<Pursuit<T>> make_pursuit(Size ahead) const {
+    const std::string_view method = batch_.method;
+    const Size k = most_atoms_, l = std::min(batch_.l, A_.n);
+    const bool best = batch_.keep_best;
+    if (method == "omp") return std::make_unique<Omp<T>>(A_, k, ahead);
+    if (method == "ols") return std::make_unique<Ols<T>>(A_, k);
+    if (method == "ost") return std::make_unique<Ost<T>>(A_, k);
+    if (method == "ompr") return std::make_unique<Ompr<T>>(A_, k, l, best);
+    if (method == "two_stage") return std::make_unique<TwoStage<T>>(A_, k, l, best);
+    if (method == "cosamp") return std::make_unique<Cosamp<T>>(A_, k, best);
+    if (method == "iht") return std::make_unique<Iht<T>>(A_, k, best);
+    if (method == "normalized_iht") return std::make_unique<NormalizedIht<T>>(A_, k, best);
+    throw std::invalid_argument("there is no kernel for this method");
+  }
+
+  void pose(Problem<T>& problem, Size signal) const {
+    const auto own = [&](const auto& array) { return array.at(matrix_, signal); };
+    const Batch<T>& b = batch_;
+    const T* x0 = b.x0.data ? own(b.x0) : nullptr;
+    problem.pose(
+        A_, {own(b.y), x0, *own(b.k), *own(b.max_steps), *own(b.atol), *own(b.rtol), *own(b.step)},
+        b.slots);
+  }
+
+  // Writes a solution, in the caller's scale.
+  void report(const Problem<T>& problem, const Outcome<T>& outcome, Size signal) const {
+    const auto own = [&](const auto& array) { return array.at(matrix_, signal); };
+    const T blank = problem.finite ? 0 : std::numeric_limits<T>::quiet_NaN();
+    int32_t* indices = own(batch_.indices);
+    T* values = own(batch_.values);
+    bool* mask = own(batch_.mask);
+    bool overflows = false;
+    for (Size i = 0; i < batch_.slots; ++i) {
+      mask[i] = i < outcome.x.size();
+      indices[i] = mask[i] ? outcome.x.indices[i] : 0;
+      values[i] = mask[i] ? outcome.x.values[i] * A_.scale[indices[i]] * problem.y_scale : blank;
+      overflows |= !std::isfinite(values[i]);
+    }
+    Status status = outcome.residual_norm <= problem.tolerance ? kConverged : outcome.verdict;
+    if (!problem.finite || (overflows && status != kDiverged)) status = kNonfinite;
+    *own(batch_.status) = problem.valid_k ? status : kInvalidK;
+    *own(batch_.num_steps) = outcome.num_steps;
+    *own(batch_.residual_norm) = problem.finite ? outcome.residual_norm * problem.y_scale : blank;
+  }
+
+  const Team& team_;
+  const Batch<T>& batch_;
+  const Size matrix_;
+  Dictionary<T> A_;
+  Size most_atoms_ = 1, total_atoms_ = 0;
+  double steps_ = 0;
+};
+
+template <class T>
+void solve(const Team& team, const Batch<T>& batch) {
+  if (batch.signals == 0) return;
+  const double problems = double(batch.matrices) * batch.signals;
+  const bool shared =
+      repays_a_thread(problems * (batch.typical_steps(batch.slots) + 4) * batch.m * batch.n);
+  team.for_each(batch.matrices, shared,
+                [&](Size matrix) { MatrixSolver<T>(team, batch, matrix).solve(); });
+}
+
+}  // namespace jaxsparse
