@@ -1,3 +1,3 @@
-from jaxsparse.cli import main
+from jaxsparse.cli.process import run
 
-raise SystemExit(main())
+raise SystemExit(run())

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 import jaxsparse
-from jaxsparse.cli import demo, diagnose, recover, sweep
+from jaxsparse.cli import demo, diagnose, info, recover, sweep
 
 __all__ = ["main"]
 
@@ -14,6 +14,7 @@ _COMMANDS = {
     "recover": (recover, "find a sparse x from files of A and y"),
     "diagnose": (diagnose, "describe a matrix, and what it guarantees"),
     "sweep": (sweep, "run Monte Carlo trials over a grid"),
+    "info": (info, "show versions, devices, and whether the CPU kernels are in use"),
 }
 
 

@@ -27,7 +27,8 @@ _SOLVERS: dict[str, Callable[..., js.Solution]] = {
 
 def show(output: Path) -> None:
     ecg = pywt.data.ecg().astype(float)
-    basis = np.asarray(js.operators.Wavelet(len(ecg), "db4", level=4).as_matrix())
+    # The rows are the coefficients of each sample, so the columns are the wavelets.
+    basis = np.hstack(pywt.wavedec(np.eye(len(ecg)), "db4", "periodization", level=4))
     sensing = np.random.default_rng(0).standard_normal((_MEASUREMENTS, len(ecg)))
     A, y = sensing @ basis, sensing @ ecg
 

@@ -9,7 +9,6 @@ from jaxsparse.core.job import Job, Operands
 from jaxsparse.core.loop import Settings
 from jaxsparse.core.placement import within_mesh_of
 from jaxsparse.core.solution import Solution
-from jaxsparse.native import loader
 
 
 def dispatch(algorithm: Algorithm, settings: Settings, operands: Operands) -> Solution:
@@ -20,6 +19,6 @@ def dispatch(algorithm: Algorithm, settings: Settings, operands: Operands) -> So
         own = shared._replace(request=jax.tree.map(lambda leaf: leaf.ndim == 2, request))
         grid = grid.enlarged(jax.tree.leaves(own))
     m, n = operands.source.A.shape
-    job = Job(algorithm, settings, (m, n), structure, grid, loader.setting())
+    job = Job(algorithm, settings, (m, n), structure, grid, primitive.native_setting())
     with within_mesh_of(leaves):
         return job.solution(primitive.bind(job, leaves))

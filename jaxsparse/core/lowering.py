@@ -79,12 +79,12 @@ def lowered(job: Job, *leaves: Array, on_cpu: bool, kernels_allowed: bool) -> li
         return on_each_device(solve, placement.mesh, specs, _along(placement.batch))(*leaves)
 
 
-def needs_threads(job: Job, leaves: Sequence[Array], kernels_allowed: bool) -> bool:
+def needs_threads(job: Job, leaves: Sequence[Array]) -> bool:
     """Whether a direct call on the JAX definition would leave cores idle."""
     source = job.operands(leaves).source
     if len(job.grid.axes) != 1 or any(job.grid.axes[0][: len(jax.tree.leaves(source))]):
         return False
-    if not on_one_cpu(leaves) or (kernels_allowed and kernels_for(job, leaves)):
+    if not on_one_cpu(leaves) or kernels_for(job, leaves):
         return False
     return _narrow(job).threads(source.A, *job.grid.sizes(leaves)) > 1
 

@@ -18,6 +18,9 @@ from jaxsparse.core import lowering
 from jaxsparse.core.derivatives import tangents_of
 from jaxsparse.core.job import Job
 from jaxsparse.core.placement import explicit_sharding
+from jaxsparse.native import loader
+
+_SHOWS_EXPORTS = hasattr(getattr(mlir, "LoweringParameters", None), "for_export")
 
 _solve = Primitive("jaxsparse_solve")
 _solve.multiple_results = True
@@ -35,9 +38,15 @@ def job_in(function: Callable[..., Any], *arguments: Any) -> tuple[Job, list[Any
     return solve.params["job"], [variable.aval for variable in solve.invars]
 
 
-def tells_exports_apart() -> bool:
-    """An exported program must hold no kernel, so if this fails, no program gets one."""
-    return hasattr(getattr(mlir, "LoweringParameters", None), "for_export")
+def native_setting() -> str:
+    """The user's choice of kernels, or none if they could not be kept out of an export."""
+    return loader.setting() if _SHOWS_EXPORTS else "0"
+
+
+def usable_kernels() -> loader.Kernels:
+    if not _SHOWS_EXPORTS:
+        return loader.Kernels(None, f"JAX {jax.__version__} does not tell when it exports")
+    return loader.kernels(loader.setting())
 
 
 _compiled = jax.jit(bind, static_argnums=0)
@@ -48,7 +57,7 @@ def _run(*leaves: Array, job: Job) -> list[Array]:
     job = replace(job, placement=lowering.placement_of(job, leaves))
     if jax.config.jax_disable_jit:  # step by step, for a debugger
         return lowering.lowered(job, *leaves, on_cpu=True, kernels_allowed=False)
-    if lowering.needs_threads(job, leaves, tells_exports_apart()):
+    if lowering.needs_threads(job, leaves):
         return lowering.on_threads(job, leaves)
     return _compiled(job, leaves)
 
@@ -84,7 +93,7 @@ def _differentiated(leaves: Sequence[Array], tangents: Sequence[Any], *, job: Jo
 
 
 def _lowered(context: Any, *leaves: Any, job: Job, on_cpu: bool) -> Any:
-    allowed = tells_exports_apart() and not context.module_context.lowering_parameters.for_export
+    allowed = _SHOWS_EXPORTS and not context.module_context.lowering_parameters.for_export
     form = partial(lowering.lowered, job, on_cpu=on_cpu, kernels_allowed=allowed)
     # Each device solves alone, so the loop need not track which values differ between devices.
     plain = [_with_varying(leaf, frozenset()) for leaf in context.avals_in]

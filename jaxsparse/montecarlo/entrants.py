@@ -14,7 +14,7 @@ from jaxsparse import _checks as checks
 from jaxsparse import solvers
 from jaxsparse.core.algorithm import Algorithm
 from jaxsparse.core.lowering import kernels_for
-from jaxsparse.core.primitive import job_in, tells_exports_apart
+from jaxsparse.core.primitive import job_in
 from jaxsparse.montecarlo.problems import digest, function_source
 
 _MIN_CAPACITY = 16
@@ -75,7 +75,7 @@ class Entrant:
         specs = [((m, n), dtype), ((m,), dtype), ((), np.int32)]
         solve = partial(self, self.styles()[0], capacity=min(m, n))
         job, leaves = job_in(solve, *(jax.ShapeDtypeStruct(*spec) for spec in specs))
-        return job.algorithm if tells_exports_apart() and kernels_for(job, leaves) else None
+        return job.algorithm if kernels_for(job, leaves) else None
 
     def max_steps(self, algorithm: Algorithm, k: int, limit: int) -> int:
         """The cap for this k, which on any path is the one for its rung of the ladder."""

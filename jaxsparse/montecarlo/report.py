@@ -5,12 +5,16 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxsparse._files import replacing, write_csv
 from jaxsparse.montecarlo.rows import Row, curves, transition
 from jaxsparse.montecarlo.store import RESULTS
 
 _PANELS_ACROSS = 3
 _MAX_PANELS = 12  # in one picture
+# Left, bottom, width and height of the axes in a panel. An automatic layout draws all text twice.
+_FRAME = (0.15, 0.13, 0.8, 0.77)
 
 
 def write_results(folder: Path, rows: Sequence[Row]) -> None:
@@ -78,9 +82,11 @@ def _draw(folder: Path, name: str, panels: dict[str, list[Row]], draw: Any) -> N
         shown = titles[start : start + _MAX_PANELS]
         across = min(len(shown), _PANELS_ACROSS)
         down = math.ceil(len(shown) / across)
-        figure = Figure(figsize=(4.8 * across, 3.8 * down), layout="constrained")
+        figure = Figure(figsize=(4.8 * across, 3.8 * down))
         for i, title in enumerate(shown):
-            axes = draw(panels[title], figure.add_subplot(down, across, i + 1))
+            row, column = divmod(i, across)
+            place = (np.array(_FRAME) + [column, down - 1 - row, 0, 0]) / ([across, down] * 2)
+            axes = draw(panels[title], figure.add_axes(tuple(place)))
             axes.set_title(title, parse_math=False)
         with replacing(folder / f"{name}{f'-{page + 1}' if page else ''}.png") as draft:
             figure.savefig(draft, format="png", dpi=100)

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which loads a submodule on first use
 from jaxtyping import Array, Float, Inexact, Int
-from scipy.fft import next_fast_len
 
 from jaxsparse import _checks as checks
 from jaxsparse._checks import Data
@@ -69,7 +69,7 @@ class Convolution(Operator):
     def _mv(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
         kernel = self.kernel.astype(x.dtype)
         full = [size + taps - 1 for size, taps in zip(self.sizes, kernel.shape, strict=True)]
-        lengths = self.sizes if self.circular else [next_fast_len(size, True) for size in full]
+        lengths = self.sizes if self.circular else [scipy.fft.next_fast_len(size, True) for size in full]
         fft, inverse = (jnp.fft.rfftn, jnp.fft.irfftn)
         if jnp.iscomplexobj(x):
             fft, inverse = jnp.fft.fftn, jnp.fft.ifftn

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which loads a submodule on first use
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
-from scipy import special
 
 from jaxsparse._numerics import entry, epsilon, norm, power_of_two_near, replace_if, squared
 
@@ -106,10 +106,10 @@ def _by_chance(halves: Float[Array, "2 n"], freedom: int) -> Bool[Array, ""]:
     """Whether two estimates, of half the mean each, are like independent χ² variables."""
     n, shape = halves.shape[1], freedom / 2
     low, high = (
-        float(special.gammaincinv(shape, p)) / shape for p in (_CHANCE / n, 1 - _CHANCE / n)
+        float(scipy.special.gammaincinv(shape, p)) / shape for p in (_CHANCE / n, 1 - _CHANCE / n)
     )
     first, second = (logs - logs.mean() for logs in jnp.log(halves))
-    noise, whole = float(special.polygamma(1, shape / 2)), halves.sum(axis=0)
+    noise, whole = float(scipy.special.polygamma(1, shape / 2)), halves.sum(axis=0)
     unrelated = (first * second).mean() <= 3.5 * noise / n**0.5
     independent = (first - second).var() >= noise  # not so for coherent columns
     return unrelated & independent & (low <= whole.min()) & (whole.max() <= high)

@@ -8,8 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which loads a submodule on first use
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
-from scipy.linalg import hadamard
 
 from jaxsparse import _checks as checks
 from jaxsparse._checks import Data
@@ -121,7 +121,7 @@ class PartialFourier(_Partial):
 
 
 class PartialHadamard(_Partial):
-    """Rows of `scipy.linalg.hadamard(n) / √n`, for n a power of two.
+    """Rows of `scipy.linalg.scipy.linalg.hadamard(n) / √n`, for n a power of two.
 
     The arguments are those of `PartialDCT`.
 
@@ -140,7 +140,7 @@ class PartialHadamard(_Partial):
         x, left = signal, signal.size
         while left > 1:  # a Kronecker product of small factors; each pass turns the axes by one
             size = min(left, _HADAMARD_RADIX)
-            x = matmul(jnp.asarray(hadamard(size), x.dtype), x.reshape(-1, size).T)
+            x = matmul(jnp.asarray(scipy.linalg.hadamard(size), x.dtype), x.reshape(-1, size).T)
             left //= size
         return x.reshape(signal.shape) * signal.size**-0.5
 
