@@ -7,7 +7,7 @@ import sys
 from importlib.metadata import version
 from importlib.util import find_spec
 
-from benchmarks import tables
+from benchmarks import commands, tables
 
 
 def main() -> None:
@@ -16,6 +16,7 @@ def main() -> None:
         "trials": lambda: tables.race_omp(tables.TRIALS),
         "large": lambda: tables.race_omp(tables.LARGE),
         "success-rate": tables.race_success_rate,
+        "small": lambda: (row for shape in tables.SMALL for row in tables.race_omp(shape, False)),
         "neighbours": lambda: (
             row for shape in tables.NEIGHBOURS for row in tables.race_omp(shape, False)
         ),
@@ -24,6 +25,8 @@ def main() -> None:
         "lasso": tables.race_lasso,
     }
     workloads = races | {
+        "commands": commands.table,
+        "new-shapes": tables.new_shapes,
         "solvers": tables.every_solver,
         "photograph": tables.photograph,
         "indexes": tables.indexes,

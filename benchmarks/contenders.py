@@ -16,11 +16,12 @@ _CORES = os.cpu_count() or 1
 Run = Callable[[], Any]  # returns x, a row for each signal
 
 
-def jaxsparse(problems: Problems, k: int, solver: str, **options: Any) -> Run:
+def jaxsparse(problems: Problems, k: int, solver: str, jit: bool = False, **options: Any) -> Run:
     import jax
 
     import jaxsparse as js
 
+    jax.config.update("jax_enable_x64", problems.A.dtype == np.float64)
     function = getattr(js, solver)
     if "k" in inspect.signature(function).parameters:
         options["k"] = k
@@ -29,7 +30,7 @@ def jaxsparse(problems: Problems, k: int, solver: str, **options: Any) -> Run:
         return function(A, y, **options).x
 
     A, y = jax.device_put((problems.A, problems.y))
-    batched = jax.jit(jax.vmap(solve)) if A.ndim == 3 else solve
+    batched = jax.jit(jax.vmap(solve)) if A.ndim == 3 else jax.jit(solve) if jit else solve
     return lambda: batched(A, y).block_until_ready()
 
 

@@ -12,6 +12,7 @@ class Shape(NamedTuple):
     k: int
     signals: int
     own_matrices: bool = False
+    dtype: str = "float32"
 
 
 class Workload(NamedTuple):
@@ -46,12 +47,12 @@ class Problems(NamedTuple):
 
 
 def draw(shape: Shape, seed: int = 0) -> Problems:
-    """Float32 Gaussian matrices with unit columns, and Gaussian non-zeros."""
-    m, n, k, signals, own_matrices = shape
+    """Gaussian matrices with unit columns, and Gaussian non-zeros."""
+    m, n, k, signals, own_matrices, dtype = shape
     rng = np.random.default_rng(seed)
-    A = rng.standard_normal((signals, m, n) if own_matrices else (m, n), dtype=np.float32)
+    A = rng.standard_normal((signals, m, n) if own_matrices else (m, n), dtype=np.dtype(dtype))
     A /= np.linalg.norm(A, axis=-2, keepdims=True)
     indices = np.stack([rng.choice(n, k, replace=False) for _ in range(signals)])
-    values = rng.standard_normal((signals, k), dtype=np.float32)
+    values = rng.standard_normal((signals, k), dtype=np.dtype(dtype))
     y = np.stack([(A[i] if own_matrices else A)[:, indices[i]] @ values[i] for i in range(signals)])
     return Problems(A, y, indices, values)

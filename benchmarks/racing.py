@@ -44,23 +44,23 @@ def best(results: Iterable[Result]) -> Result:
 
 
 def race(
-    title: str, our_run: Contender, their_runs: dict[str, list[Contender]], rounds: int = 1
+    our_runs: dict[str, Contender], their_runs: dict[str, list[Contender]], rounds: int = 1
 ) -> Iterator[str]:
-    """A row for each peer, at its best settings.
+    """A row for each of our runs, by its title, and each peer at its best settings.
 
     Contenders take turns in each round, so that other load on the host falls on all of them.
     """
-    runs = [our_run, *(run for settings in their_runs.values() for run in settings)]
+    runs = [*our_runs.values(), *(run for settings in their_runs.values() for run in settings)]
     results = zip(*([run() for run in runs] for _ in range(rounds)), strict=True)
     median = {run: sorted(seen)[rounds // 2] for run, seen in zip(runs, results, strict=True)}
-    ours = median[our_run]
-    peers = {name: [median[run] for run in settings] for name, settings in their_runs.items()}
-    start = f"| {title} | {1e3 * ours.seconds:.0f} | {ours.compile_seconds:.1f} "
-    if not peers:
-        yield f"{start}| none installed | | | {ours.recovered} |"
-    for name, settings in peers.items():
-        peer = best(settings)
-        yield (
-            f"{start}| {name} | {1e3 * peer.seconds:.0f} | {peer.seconds / ours.seconds:.2f}× "
-            f"| {ours.recovered} / {peer.recovered} |"
-        )
+    peers = {name: best(median[run] for run in settings) for name, settings in their_runs.items()}
+    for title, run in our_runs.items():
+        ours = median[run]
+        start = f"| {title} | {1e3 * ours.seconds:.0f} | {ours.compile_seconds:.2f} "
+        if not peers:
+            yield f"{start}| none installed | | | {ours.recovered} |"
+        for name, peer in peers.items():
+            yield (
+                f"{start}| {name} | {1e3 * peer.seconds:.0f} | {peer.seconds / ours.seconds:.2f}× "
+                f"| {ours.recovered} / {peer.recovered} |"
+            )

@@ -17,9 +17,15 @@ PHOTO = Shape(512**2 // 4, 512**2, 5000, 1)
 LARGE = Shape(1800, 40_000, 150, 1)
 HUGE = Shape(500, 500_000, 50, 8)
 DIGITS = Shape(1800, 40_000, 220, 20)
-NEIGHBOURS = [Shape(250, 1000, 30, 777), Shape(128, 512, 12, 3000), Shape(500, 1500, 50, 500)]
+SMALL = [
+    Shape(64, 256, 8, 20_000),
+    Shape(128, 512, 12, 3000),
+    Shape(128, 512, 12, 3000, dtype="float64"),
+]
+NEIGHBOURS = [Shape(81, 324, 9, 7001), Shape(250, 1000, 30, 777), Shape(500, 1500, 50, 500)]
+NEW = Shape(100, 400, 10, 100)
 SOLVERS = (
-    *("ost", "mp", "omp", "romp", "cosamp", "subspace_pursuit", "iht", "htp", "ompr"),
+    *("ost", "mp", "omp", "ols", "romp", "cosamp", "subspace_pursuit", "iht", "htp", "ompr"),
     *("basis_pursuit", "tuned_ist", "tuned_iht", "tuned_two_stage", "vamp"),
 )
 NOISY_ROUNDS = 5  # for workloads that stream large matrices through a shared cache
@@ -27,7 +33,7 @@ CR_SPARSE_NAMES = {"cosamp": "cosamp", "subspace_pursuit": "sp", "iht": "iht", "
 
 
 def race_omp(shape: Shape, with_scikit_learn: bool = True) -> Iterator[str]:
-    m, n, k, signals, own_matrices = shape
+    m, n, k, signals, own_matrices, dtype = shape
     peers: dict[str, list[Contender]] = {}
     if with_scikit_learn and find_spec("sklearn"):
         choices = (
@@ -40,8 +46,11 @@ def race_omp(shape: Shape, with_scikit_learn: bool = True) -> Iterator[str]:
         peers["SPAMS"] = [partial(measure, "spams", shape, blas_threads=b) for b in (0, 1)]
     kind = "trials under `jit(vmap)`" if own_matrices else "signal" + "s" * (signals > 1)
     title = f"`omp`, {m}×{n}, k = {k}, {signals} {kind}"
-    ours = partial(measure, "jaxsparse", shape, solver="omp")
-    return race(title, ours, peers, NOISY_ROUNDS if own_matrices else 1)
+    title += f", {dtype}" * (dtype != "float32")
+    ours: dict[str, Contender] = {title: partial(measure, "jaxsparse", shape, solver="omp")}
+    if signals > 1 and not own_matrices:
+        ours["The same under `jit`"] = partial(ours[title], jit=True)  # type: ignore[call-arg]
+    return race(ours, peers, NOISY_ROUNDS if own_matrices else 3 if signals > 1 else 1)
 
 
 def race_success_rate() -> Iterator[str]:
@@ -51,7 +60,7 @@ def race_success_rate() -> Iterator[str]:
             partial(measure, "trials.scikit_learn", TRIALS, blas_threads=b) for b in (0, 1)
         ]
     title = "`success_rate(omp)`, 400×2000, k = 40, 100 trials, drawing included"
-    return race(title, partial(measure, "trials.jaxsparse", TRIALS), peers, NOISY_ROUNDS)
+    return race({title: partial(measure, "trials.jaxsparse", TRIALS)}, peers, NOISY_ROUNDS)
 
 
 def race_thresholding(cr_sparse_python: str | None) -> Iterator[str]:
@@ -70,13 +79,13 @@ def race_thresholding(cr_sparse_python: str | None) -> Iterator[str]:
                 for options in settings
             ]
         ours = partial(measure, "jaxsparse", FEW, solver=solver, rtol=1e-4)
-        yield from race(f"`{solver}`, 256×1024, k = 32, 200 signals", ours, peers)
+        yield from race({f"`{solver}`, 256×1024, k = 32, 200 signals": ours}, peers)
 
 
 def race_basis_pursuit() -> Iterator[str]:
     ours = partial(measure, "jaxsparse", FEW, solver="basis_pursuit")
     peers: dict[str, list[Contender]] = {"SciPy's `linprog`": [partial(measure, "linprog", FEW)]}
-    return race("`basis_pursuit`, 256×1024, 32 non-zeros, 200 signals", ours, peers)
+    return race({"`basis_pursuit`, 256×1024, 32 non-zeros, 200 signals": ours}, peers)
 
 
 def race_lasso() -> Iterator[str]:
@@ -99,7 +108,23 @@ def race_lasso() -> Iterator[str]:
         if find_spec("spams"):
             peers["SPAMS"] = [partial(run, "spams_lasso", blas_threads=b) for b in (0, 1)]
         title = f"`lasso`, lam = {lam}, 256×1024, 32 non-zeros, 200 signals"
-        yield from race(title, partial(ours, lam), peers)
+        yield from race({title: partial(ours, lam)}, peers)
+
+
+def new_shapes() -> Iterator[str]:
+    yield "\n| A new shape near 100×400, k = 10, 100 signals | Time (ms) | Ratio | Recovered |"
+    yield "|---|---|---|---|"
+    results = {
+        f"`{solver}`": measure("new_shapes.jaxsparse", NEW, solver=solver)
+        for solver in ("omp", "htp", "subspace_pursuit", "cosamp", "iht")
+    }
+    peer = None
+    if find_spec("sklearn"):
+        peer = best(measure("new_shapes.scikit_learn", NEW, precompute=p) for p in (False, True))
+        results["scikit-learn's `orthogonal_mp`"] = peer
+    for title, result in results.items():
+        ratio = f"{result.seconds / peer.seconds:.2f}" if peer else ""
+        yield f"| {title} | {1e3 * result.seconds:.0f} | {ratio} | {result.recovered} |"
 
 
 def every_solver() -> Iterator[str]:
@@ -127,7 +152,7 @@ def compiling() -> Iterator[str]:
             measure("jaxsparse", Shape(1024, 2048, k, 128), solver=solver).compile_seconds
             for k in (16, 256)
         )
-        yield f"| `{solver}` | {small:.1f} | {large:.1f} | {large / small:.2f} |"
+        yield f"| `{solver}` | {small:.2f} | {large:.2f} | {large / small:.2f} |"
 
 
 def growth() -> Iterator[str]:

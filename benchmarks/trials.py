@@ -13,7 +13,7 @@ def jaxsparse(shape: Shape) -> Workload:
 
     import jaxsparse as js
 
-    m, n, k, trials, _ = shape
+    m, n, k, trials, *_ = shape
     run = partial(js.montecarlo.success_rate, js.omp, jax.random.key(0), m, n, k, trials)
     return Workload(lambda: run(signal="gaussian").successes, int)
 
@@ -21,7 +21,7 @@ def jaxsparse(shape: Shape) -> Workload:
 def scikit_learn(shape: Shape) -> Workload:
     from sklearn.linear_model import orthogonal_mp
 
-    m, n, k, trials, _ = shape
+    m, n, k, trials, *_ = shape
 
     def trial(rng: np.random.Generator) -> bool:
         A = rng.standard_normal((n, m), dtype=np.float32).T  # its own layout, at no cost
@@ -41,7 +41,7 @@ def sweep(shape: Shape, devices: int) -> Workload:
     import jaxsparse as js
 
     jax.config.update("jax_num_cpu_devices", devices)
-    m, n, k, trials, _ = shape
+    m, n, k, trials, *_ = shape
     config = {"solvers": ["omp", "htp", "ompr"], "m": m, "n": n, "trials": trials}
 
     def run() -> int:

@@ -114,7 +114,7 @@ def _plot_layers(
     layer_ax: Axes, step_ax: Axes, pair: tuple[Unrolled, Unrolled], test: Signals, name: str, i: int
 ) -> None:
     (x, y), layers = test, np.arange(1, pair[0].depth + 1)
-    looks = ({"linestyle": ":", "marker": ""}, {"label": name})
+    looks: tuple[dict[str, Any], ...] = ({"linestyle": ":", "marker": ""}, {"label": name})
     for model, look in zip(pair, looks, strict=True):
         errors = [nmse_db(each, x) for each in model.iterates(y).swapaxes(0, 1)]
         layer_ax.plot(layers, errors, **plot.style(i) | look)

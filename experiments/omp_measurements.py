@@ -1,5 +1,7 @@
 """Pursuit notes: the measurements that OMP needs against 2k·log n, and MP beside it."""
 
+from typing import Any
+
 import numpy as np
 
 from experiments.study import Report, Study, distinct, panels, table
@@ -20,9 +22,8 @@ def run(study: Study) -> Report:
         own = curves(select(rows, solver=solver, signal=signal), "m")
         theory = np.array([2 * curve[0].k * np.log(curve[0].n) for curve in own])
         needed = np.array([transition(curve, "m").value for curve in own])
-        need_ax.plot(
-            theory, needed, label=f"{solver}, {signal}", **plot.style(i) | {"linestyle": ""}
-        )
+        look: dict[str, Any] = plot.style(i) | {"linestyle": ""}
+        need_ax.plot(theory, needed, label=f"{solver}, {signal}", **look)
         lines.append([f"`{solver}`, {signal}", *(f"{ratio:.2f}" for ratio in needed / theory)])
     need_ax.axline((0, 0), slope=1, color="0.5", linestyle="--", label="m = 2k·log n")
     need_ax.set(xlabel="2k·log n", ylabel="m for 50% success")

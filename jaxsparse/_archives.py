@@ -25,8 +25,9 @@ class Archive:
 
     def write(self, path: Path, settings: dict[str, Any], arrays: dict[str, Any]) -> None:
         header = json.dumps({"format": self.version, **settings})
+        contents: dict[str, Any] = arrays | {self._header: header}
         with replacing(path) as draft, draft.open("wb") as file:
-            np.savez(file, **arrays | {self._header: header})
+            np.savez(file, **contents)
 
     def read(self, path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         with path.open("rb") as file:

@@ -153,7 +153,7 @@ def convergence(solutions: Solution | Mapping[str, Solution], ax: Axes | None = 
     for i, (label, solution) in enumerate(named.items()):
         assert solution.history is not None
         norms, counts = np.asarray(solution.history.residual_norm), np.asarray(solution.num_steps)
-        thin = {"linewidth": 0.6, "marker": ""} if counts.ndim else {}
+        thin: dict[str, Any] = {"linewidth": 0.6, "marker": ""} if counts.ndim else {}
         for j, signal in enumerate(np.ndindex(counts.shape)):
             steps = np.arange(int(counts[signal]))
             name = _visible(label) if j == 0 and label else None

@@ -5,6 +5,7 @@ import jax
 import pytest
 
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers share one GPU
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", "")  # keep commands out of the user's cache
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Nearly all the time goes into compiling. The benchmark checks the answers of optimised code.
 jax.config.update("jax_disable_most_optimizations", True)
@@ -21,6 +22,24 @@ if jax.__version_info__[:2] == (0, 10):  # three times faster to compile; later 
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def kernels():
+    from jaxsparse.core.primitive import usable_kernels
+
+    found = usable_kernels()
+    if not found or jax.default_backend() != "cpu":
+        pytest.skip(f"no kernels: {found.reason or 'this is not a CPU'}")
+    return found
+
+
+@pytest.fixture(params=["kernel", "definition"])
+def both_paths(request, monkeypatch):
+    if request.param == "kernel":
+        request.getfixturevalue("kernels")
+    else:
+        monkeypatch.setenv("JAXSPARSE_NATIVE", "0")
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,7 +1,13 @@
 """Seeded problems, and the tables of solvers that tests run over."""
 
+from functools import partial
+
+import jax
+import jax.extend
 import numpy as np
 import pytest
+
+from jaxsparse.core.lowering import lowered
 
 REFINING = ["cosamp", "subspace_pursuit", "two_stage", "iht", "htp", "ompr"]
 SOLVERS = ["ost", "mp", "omp", "ols", "romp", *REFINING]
@@ -31,3 +37,12 @@ def relative_error(estimate, truth):
 def true_residual_norm(A, y, solution):
     x = np.asarray(solution.x)
     return np.linalg.norm(y - x.astype(np.result_type(x, np.float64)) @ A.T, axis=-1)
+
+
+def bodies(equation):
+    """The programs inside an equation. That of a solve is its definition, as a CPU runs it."""
+    if "job" not in equation.params:
+        return list(jax.extend.core.jaxprs_in_params(equation.params))
+    form = partial(lowered, equation.params["job"], on_cpu=True, kernels_allowed=False)
+    types = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars)
+    return [jax.make_jaxpr(form)(*types).jaxpr]

@@ -1,5 +1,6 @@
 """Sharded solves, sweeps and training, on four virtual CPU devices."""
 
+import itertools
 import re
 
 import jax
@@ -97,6 +98,17 @@ def test_no_device_waits_under_jit(written, x64):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_each_device_runs_a_kernel_on_its_share(kind, kernels):
+    A, _, ys = problem(24, 40, 5, batch=(12,), noise=0.05)
+    on, solve = mesh(kind), jax.jit(lambda A, y: js.htp(A, y, 5).values)
+    sharded = put(A, on), put(ys, on, "a")
+    compiled = solve.lower(*sharded).compile()
+    assert re.search(r"f32\[1,3,5\].*jaxsparse_solve", compiled.as_text())
+    assert collectives(compiled) == []
+    np.testing.assert_array_equal(compiled(*sharded), solve(A, ys))
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_gradients(kind, x64):
     A, _, ys = problem(24, 40, 5, dtype=np.float64, batch=(4,), noise=0.05)
     gradient = jax.jit(jax.grad(lambda A, y: (js.omp(A, y, 5).x ** 2).sum(), (0, 1)))
@@ -181,11 +193,17 @@ def test_ols_on_sharded_columns_that_are_nearly_alike():
 def test_inside_a_mesh_or_a_shard_map_of_the_users():
     A, x, ys = problem(24, 40, 2, batch=(8,))
     on = mesh(AxisType.Explicit)
-    own = jax.shard_map(
-        lambda y: js.omp(A, y, 2).x, mesh=on, in_specs=P("a"), out_specs=P("a"), check_vma=False
-    )
     with jax.set_mesh(on):
-        np.testing.assert_allclose(jax.jit(own)(put(ys, on, "a")), x, atol=1e-5)
+        for solver, checked in itertools.product([js.omp, js.romp], [False, True]):
+            own = jax.shard_map(
+                lambda y, solver=solver: solver(A, y, 2).x,
+                in_specs=P("a"),
+                out_specs=P("a"),
+                check_vma=checked,
+            )
+            np.testing.assert_allclose(
+                jax.jit(own)(put(ys, on, "a")), solver(A, ys, 2).x, atol=1e-5
+            )
         assert mc.success_rate(js.mp, jax.random.key(0), 8, 16, 1, trials=5).successes == 5
         model = js.learn.Unrolled("ista", A, depth=1)
         assert js.learn.fit(model, (x, ys), jax.random.key(0), 1, tune=False)[1].skipped == 0

@@ -9,6 +9,9 @@ from helpers import every_solver, problem, relative_error, true_residual_norm
 
 import jaxsparse as js
 from jaxsparse import Status
+from jaxsparse.core.lowering import lowered
+
+pytestmark = pytest.mark.usefixtures("both_paths")
 
 
 def one_by_one(solver, A, ys, *arguments, **options):
@@ -76,8 +79,16 @@ def test_concrete_batch_inside_jit():
 def test_the_accelerator_layout_gives_the_same_answers(name, monkeypatch, x64):
     A, _, ys = problem(24, 40, 5, dtype=np.float64, batch=(300,), noise=0.02)
     expected = getattr(js, name)(A, ys, 5, max_steps=12).x
-    monkeypatch.setattr("jaxsparse.core.dispatch.on_accelerator", lambda _: True)
-    np.testing.assert_allclose(getattr(js, name)(A, ys, 5, max_steps=12).x, expected, atol=1e-9)
+    calls = []
+
+    def on_an_accelerator(*arguments, on_cpu, **options):
+        calls.append(on_cpu)
+        return lowered(*arguments, on_cpu=False, **options)
+
+    monkeypatch.setattr("jaxsparse.core.lowering.lowered", on_an_accelerator)
+    found = jax.jit(lambda A, ys: getattr(js, name)(A, ys, 5, max_steps=12).x)(A, ys)
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+    assert calls
 
 
 @pytest.mark.parametrize("name", ["omp", "subspace_pursuit"])
@@ -119,7 +130,9 @@ def test_new_values_never_compile_again(batch, caplog):
         A, _, y = problem(25, 41, 5, seed, batch=batch)
         caplog.clear()
         with jax.log_compiles():
-            js.htp(A, y, k, max_k=6, atol=atol, step=1 - atol).x.block_until_ready()
+            js.htp(
+                A, y, k, max_k=6, atol=atol, step=1 - atol, max_steps=9 + k
+            ).x.block_until_ready()
         return caplog.text.count("Finished XLA compilation")
 
     assert compilations(0, 5, 0.1) > 0

@@ -12,6 +12,8 @@ from helpers import every_solver, problem, relative_error, true_residual_norm
 import jaxsparse as js
 from jaxsparse import Status
 
+pytestmark = pytest.mark.usefixtures("both_paths")
+
 M, N, K = 96, 128, 3
 A = problem(M, N, K)[0]
 

@@ -6,12 +6,11 @@ import sys
 
 import equinox as eqx
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import SOLVERS, problem
+from helpers import SOLVERS, bodies, problem
 from test_operators import CASES, ESTIMATED
 from test_search import BUILDERS
 
@@ -24,7 +23,7 @@ A, X, Y = problem(16, 40, 3, batch=(3,))
 def equations(jaxpr):
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+        for inner in bodies(equation):
             yield from equations(inner)
 
 

@@ -1,7 +1,10 @@
 """Each solver against independent readings, in 64 bits."""
 
 import itertools
+import os
+from functools import partial
 
+import jax
 import numpy as np
 import pytest
 import reference
@@ -10,7 +13,7 @@ from sklearn.linear_model import orthogonal_mp
 
 import jaxsparse as js
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "both_paths")
 
 STEPS = 25
 VARIANTS = [
@@ -31,9 +34,23 @@ VARIANTS = [
 ]
 
 
+def steps_of(solve):
+    """The solution, and each step's x and residual norm. A kernel keeps no history."""
+    if os.environ.get("JAXSPARSE_NATIVE") != "0":
+        cut_short = [solve(max_steps=t + 1, iterate="last") for t in range(STEPS)]
+        return cut_short[-1], [s.x for s in cut_short], [s.residual_norm for s in cut_short]
+    solution = solve(max_steps=STEPS, iterate="last", history=True)
+    history = jax.device_get(solution.history)
+    iterates = np.zeros((STEPS, solution.n), history.values.dtype)
+    np.add.at(iterates, (np.arange(STEPS)[:, None], history.indices), history.values)
+    return solution, iterates, history.residual_norm
+
+
 @pytest.mark.parametrize(("name", "options"), VARIANTS, ids=str)
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-def test_follows_the_paper_step_by_step(name, options, dtype):
+def test_follows_the_paper_step_by_step(name, options, dtype, monkeypatch):
+    if dtype == np.complex128 or name in ("mp", "romp"):  # which have no kernel
+        monkeypatch.setenv("JAXSPARSE_NATIVE", "0")
     k, recovered, compared = 8, [], 0
     for seed, (true_k, noise) in enumerate([(8, 0), (8, 1e-3), (8, 0.05), (20, 0)] * 4):
         A, x, y = problem(36, 60, true_k, seed, dtype, noise=noise)
@@ -43,17 +60,14 @@ def test_follows_the_paper_step_by_step(name, options, dtype):
             A[:k, 36:] *= 0.1
             A /= np.linalg.norm(A, axis=0)
             y = A @ x
-        solution = getattr(js, name)(
-            A, y, k, max_steps=STEPS, iterate="last", history=True, **options
+        solution, iterates, residual_norms = steps_of(
+            partial(getattr(js, name), A, y, k, **options)
         )
         expected = list(itertools.islice(getattr(reference, name)(A, y, k, **options), STEPS))
-        steps, history = int(solution.num_steps), solution.history
+        steps = int(solution.num_steps)
         for t, want in enumerate(expected[:steps]):
-            got = np.zeros_like(want)
-            np.add.at(got, np.asarray(history.indices)[t], np.asarray(history.values)[t])
-            np.testing.assert_allclose(got, want, atol=1e-8)
-            residual_norm = np.asarray(history.residual_norm)[t]
-            assert residual_norm == pytest.approx(np.linalg.norm(y - A @ want), abs=1e-8)
+            np.testing.assert_allclose(iterates[t], want, atol=1e-8)
+            assert residual_norms[t] == pytest.approx(np.linalg.norm(y - A @ want), abs=1e-8)
         assert steps <= len(expected)
         if steps < len(expected) and solution.status != js.Status.CONVERGED:
             # It may stop sooner only if the paper's next iterate is one it has seen.

@@ -1,10 +1,9 @@
 """Solvers with an index, and OMP's look-ahead, against the plain solvers."""
 
 import jax
-import jax.extend
 import numpy as np
 import pytest
-from helpers import SOLVERS, gaussian, problem, relative_error, true_residual_norm
+from helpers import SOLVERS, bodies, gaussian, problem, relative_error, true_residual_norm
 from test_search import BUILDERS
 
 import jaxsparse as js
@@ -70,7 +69,7 @@ def test_looking_ahead_is_plain_omp(dtype, x64):
         assert (pooled.status, pooled.num_steps) == (plain.status, plain.num_steps)
 
 
-def test_the_plain_call_looks_ahead_on_a_large_matrix():
+def test_the_plain_call_looks_ahead_on_a_large_matrix(both_paths):
     from sklearn.linear_model import orthogonal_mp
 
     A, _, y = problem(256, 2**15, 20, noise=0.01)
@@ -86,7 +85,7 @@ def test_a_step_makes_nothing_of_the_size_of_a(kind):
 
     def sizes(jaxpr, in_loop):
         for equation in jaxpr.eqns:
-            inner = list(jax.extend.core.jaxprs_in_params(equation.params))
+            inner = bodies(equation)
             for body in inner:
                 yield from sizes(body, in_loop or equation.primitive.name == "while")
             if in_loop and not inner:

@@ -25,8 +25,8 @@ def run(arguments: argparse.Namespace) -> int:
         "python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
         "devices": ", ".join(f"{count} {kind}" for kind, count in devices.items()),
         "cores": str(cores()),
-        "kernels": f"in use ({kernels.variant})" if kernels.variant else f"off: {kernels.reason}",
-        "cache": jax.config.jax_compilation_cache_dir or "none",
+        "kernels": f"in use ({kernels.variant})" if kernels else f"off: {kernels.reason}",
+        "cache": jax.config.values["jax_compilation_cache_dir"] or "none",
     }
     for name, text in lines.items():
         print(f"{name:<11}{text}")

@@ -10,7 +10,7 @@ from jaxsparse.cli import main
 
 __all__: list[str] = []
 
-_OBJECTS_BETWEEN_COLLECTIONS = 1_000_000  # importing JAX makes many, and hardly any garbage
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000  # importing JAX makes many, and hardly any garbage
 _LEAST_CACHED_SECONDS = 0.1  # a program around a kernel compiles as fast as it would load
 
 

@@ -51,7 +51,9 @@ class Layout:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def solve_grid(layout: Layout, shape: tuple[int, int], sources: Source, requests: Request) -> Solution:
+def solve_grid(
+    layout: Layout, shape: tuple[int, int], sources: Source, requests: Request
+) -> Solution:
     """Requests have an axis of matrices and one of signals, and sources the first of these.
 
     A source's array of length 1 serves all matrices, and is not copied for each.

@@ -1,6 +1,7 @@
 """A solve as the primitive sees it: what is fixed when compiling, and the arrays."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -29,15 +30,15 @@ class Job:
     shape: tuple[int, int]  # of A
     structure: Any  # that of the `Operands`, whose leaves are the primitive's arguments
     grid: Grid
-    native: str  # the user's choice of kernels
+    native: str  # which kernels to use, as in JAXSPARSE_NATIVE; "0" if none covers the job
     placement: Placement | None = None  # where concrete arrays lay; traced ones show it themselves
 
     def operands(self, leaves: Any) -> Operands:
         return jax.tree.unflatten(self.structure, leaves)
 
     def solution(self, fields: Any) -> Solution:
-        history = History(*fields[6:]) if fields[6:] else None
-        return Solution(*fields[:6], history=history, n=self.shape[1])  # type: ignore[call-arg, misc]
+        has_history = self.settings.history_rows is not None
+        return jax.tree.unflatten(_solution_structure(self.shape[1], has_history), fields)
 
     def slots(self, operands: Operands) -> int:
         keep, n = operands.source.keep, self.shape[1]
@@ -55,3 +56,10 @@ class Job:
         if (rows := self.settings.history_rows) is not None:
             fields += [((*each, rows), real), *(((*each, rows, slots), d) for d in in_slots)]
         return fields
+
+
+@lru_cache  # an Equinox module takes longer to construct than a small solve takes
+def _solution_structure(n: int, has_history: bool) -> Any:
+    leaf: Any = 0
+    history = History(leaf, leaf, leaf, leaf) if has_history else None
+    return jax.tree.structure(Solution(leaf, leaf, leaf, leaf, leaf, leaf, history, n))

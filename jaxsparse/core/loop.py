@@ -95,14 +95,14 @@ def _loop(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Prob
         new = steps.step(A, problem, old, t)
         same = partial(new.x.same_as, lengths=A.atom_lengths)
         moved = jnp.array(True) if algorithm.judges_progress else ~same(old.x)
-        repeats = ~moved
+        repeats, finite = ~moved, jnp.isfinite(new.residual_norm)
         if landmark is not None:
             steps_since_landmark = t + 1 - (1 << 31 - lax.clz(t | 1))
             repeats |= same(landmark) & (steps_since_landmark >= steps.shortest_cycle)
         new = new.stop_if(repeats & (new.verdict == RUNNING), Status.STATIONARY)
-        new = new.stop_if(~(new.residual_norm <= ceiling), Status.DIVERGED)
+        new = new.stop_if(~finite | (new.residual_norm > ceiling), Status.DIVERGED)
 
-        taken = active & moved & jnp.isfinite(new.residual_norm)
+        taken = active & moved & finite
         iterate = select(taken, _iterate(new), _iterate(old))
         state = State(*iterate, jnp.where(active, new.verdict, old.verdict), new.work)
         if best is not None:

@@ -12,9 +12,11 @@ from jaxtyping import Array
 
 from jaxsparse._devices import on_one_cpu
 from jaxsparse.core import batching, stacks
+from jaxsparse.core.algorithm import Algorithm
 from jaxsparse.core.batching import Layout
 from jaxsparse.core.grid import Flattening
 from jaxsparse.core.job import Job, Operands
+from jaxsparse.core.loop import Settings
 from jaxsparse.core.placement import (
     Axes,
     Placement,
@@ -30,18 +32,16 @@ from jaxsparse.native import calls, loader
 from jaxsparse.operators.base import Operator
 
 
-def kernels_for(job: Job, leaves: Sequence[Any]) -> loader.Kernels | None:
-    """The kernels, if they cover this job and could be loaded."""
-    (A, keep), request, _ = job.operands(leaves)
-    covered = (
-        job.algorithm.own_kernel is not None
+def has_kernel(algorithm: Algorithm, settings: Settings, operands: Operands) -> bool:
+    (A, keep), request, _ = operands
+    return (
+        algorithm.own_kernel is not None
         and not isinstance(A, Operator)
         and request.y.dtype.kind == "f"
         and keep is None
-        and job.settings.history_rows is None
-        and not job.settings.joint
+        and settings.history_rows is None
+        and not settings.joint
     )
-    return kernels if covered and (kernels := loader.kernels(job.native)).variant else None
 
 
 def placement_of(job: Job, leaves: Sequence[Any]) -> Placement | None:
@@ -63,7 +63,7 @@ def placement_of(job: Job, leaves: Sequence[Any]) -> Placement | None:
 
 def lowered(job: Job, *leaves: Array, on_cpu: bool, kernels_allowed: bool) -> list[Array]:
     """The leaves of the solution. Only the form that is used is traced."""
-    kernels = kernels_for(job, leaves) if on_cpu and kernels_allowed else None
+    kernels = loader.kernels(job.native) if on_cpu and kernels_allowed else None
     placement = job.placement or placement_of(job, leaves)
     if kernels and placement is None and (hidden := hidden_split(leaves)):
         # The compiler cannot split a kernel, and would have every device solve every problem.
@@ -84,7 +84,7 @@ def needs_threads(job: Job, leaves: Sequence[Array]) -> bool:
     source = job.operands(leaves).source
     if len(job.grid.axes) != 1 or any(job.grid.axes[0][: len(jax.tree.leaves(source))]):
         return False
-    if not on_one_cpu(leaves) or kernels_for(job, leaves):
+    if not on_one_cpu(leaves) or loader.kernels(job.native):
         return False
     return _narrow(job).threads(source.A, *job.grid.sizes(leaves)) > 1
 

@@ -37,7 +37,9 @@ class Placement(NamedTuple):
         """That of the first axis which the devices can share evenly, if there is one."""
         devices = math.prod(split.mesh.shape[name] for name in split.axes)
         for chosen in (axis for axis, size in enumerate(sizes) if size and size % devices == 0):
-            return Placement(split.mesh, tuple(split.axes * (i == chosen) for i in range(len(sizes))))
+            return Placement(
+                split.mesh, tuple(split.axes * (i == chosen) for i in range(len(sizes)))
+            )
         return None
 
 

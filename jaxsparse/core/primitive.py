@@ -31,11 +31,11 @@ def bind(job: Job, leaves: Sequence[Array]) -> list[Array]:
     return _solve.bind(*leaves, job=job)
 
 
-def job_in(function: Callable[..., Any], *arguments: Any) -> tuple[Job, list[Any]]:
-    """The job of a function that makes one solve, and the types of its leaves."""
+def job_in(function: Callable[..., Any], *arguments: Any) -> Job:
+    """The job of a function that makes one solve."""
     equations = jax.make_jaxpr(function)(*arguments).eqns
     (solve,) = (equation for equation in equations if equation.primitive is _solve)
-    return solve.params["job"], [variable.aval for variable in solve.invars]
+    return solve.params["job"]
 
 
 def native_setting() -> str:
@@ -55,7 +55,7 @@ _compiled = jax.jit(bind, static_argnums=0)
 @_solve.def_impl
 def _run(*leaves: Array, job: Job) -> list[Array]:
     job = replace(job, placement=lowering.placement_of(job, leaves))
-    if jax.config.jax_disable_jit:  # step by step, for a debugger
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]  # step by step, for a debugger
         return lowering.lowered(job, *leaves, on_cpu=True, kernels_allowed=False)
     if lowering.needs_threads(job, leaves):
         return lowering.on_threads(job, leaves)

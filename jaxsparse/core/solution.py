@@ -99,7 +99,7 @@ class Solution(eqx.Module):
 
     @property
     def _in_numpy(self) -> bool:
-        """Whether NumPy can do small jobs, which for a new shape XLA would first have to compile."""
+        """Whether NumPy can do small jobs, which XLA would compile for each new shape."""
         arrays = (self.indices, self.values, self.mask, self.status)
         return all(isinstance(a, jax.Array) for a in arrays) and on_one_cpu(arrays)
 

@@ -13,9 +13,9 @@ import numpy as np
 from jaxsparse import _checks as checks
 from jaxsparse import solvers
 from jaxsparse.core.algorithm import Algorithm
-from jaxsparse.core.lowering import kernels_for
 from jaxsparse.core.primitive import job_in
 from jaxsparse.montecarlo.problems import digest, function_source
+from jaxsparse.native import loader
 
 _MIN_CAPACITY = 16
 
@@ -74,8 +74,8 @@ class Entrant:
             return None
         specs = [((m, n), dtype), ((m,), dtype), ((), np.int32)]
         solve = partial(self, self.styles()[0], capacity=min(m, n))
-        job, leaves = job_in(solve, *(jax.ShapeDtypeStruct(*spec) for spec in specs))
-        return job.algorithm if kernels_for(job, leaves) else None
+        job = job_in(solve, *(jax.ShapeDtypeStruct(*spec) for spec in specs))
+        return job.algorithm if loader.kernels(job.native) else None
 
     def max_steps(self, algorithm: Algorithm, k: int, limit: int) -> int:
         """The cap for this k, which on any path is the one for its rung of the ladder."""

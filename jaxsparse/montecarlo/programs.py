@@ -108,7 +108,9 @@ def signal_program(
     def draw(key: PRNGKeyArray, first: Array, A: Array, *settings: Array) -> Any:
         if kernels:
             first, stack = _own_first(first, share), A.reshape(-1, *A.shape[-2:])
-            return calls.draw_signals(kernels, source.name, noise, key, first, share, stack, settings)
+            return calls.draw_signals(
+                kernels, source.name, noise, key, first, share, stack, settings
+            )
         k, p, ratio = (setting.squeeze() for setting in settings)
 
         def one(key: PRNGKeyArray, A: Array) -> Any:

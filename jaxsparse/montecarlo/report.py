@@ -85,7 +85,7 @@ def _draw(folder: Path, name: str, panels: dict[str, list[Row]], draw: Any) -> N
         figure = Figure(figsize=(4.8 * across, 3.8 * down))
         for i, title in enumerate(shown):
             row, column = divmod(i, across)
-            place = (np.array(_FRAME) + [column, down - 1 - row, 0, 0]) / ([across, down] * 2)
+            place = np.add(_FRAME, [column, down - 1 - row, 0, 0]) / ([across, down] * 2)
             axes = draw(panels[title], figure.add_axes(tuple(place)))
             axes.set_title(title, parse_math=False)
         with replacing(folder / f"{name}{f'-{page + 1}' if page else ''}.png") as draft:

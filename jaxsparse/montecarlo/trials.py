@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from jaxsparse._devices import SPLIT, WHOLE, cores, replicated
+from jaxsparse.core.primitive import usable_kernels
 from jaxsparse.montecarlo import programs
 from jaxsparse.montecarlo.entrants import Entrant, Style, capacity_for
 from jaxsparse.montecarlo.problems import DEFAULT_P, Source, noise_ratio
@@ -98,13 +99,17 @@ class Bench:
         cell, chunk = tasks[0].cell, chunk if self._ours or self._wide or mesh.size == 1 else 1
         self._share = _chunk_size(cell, math.ceil(trials / mesh.size), chunk, self._wide)
         self._chunk, self._key_spec = self._share * mesh.size, programs.spec_of(key, mesh, WHOLE)
-        kernels = loader.kernels("0" if self._wide or not calls.draws_from(key) else loader.setting())
-        self._draws = kernels if kernels.variant else None
+        self._draws = usable_kernels() if not self._wide and calls.draws_from(key) else None
         if cell.matrix.fixed is None:
             self._fixed = None
             known = not cell.matrix.function and cell.matrix.name in calls.MATRICES
             self._draw = programs.matrix_program(
-                cell.matrix, self._draws if known else None, cell.m, cell.n, self._share, self._key_spec
+                cell.matrix,
+                self._draws if known else None,
+                cell.m,
+                cell.n,
+                self._share,
+                self._key_spec,
             )
             self._A = programs.spec_of(self._draw.out_info, mesh, SPLIT)
         else:
@@ -197,7 +202,9 @@ class Bench:
             ]
             x, y = self._signals[cells[0].signal_kind](self._key, first, A, *settings)
             for task, scores in self._solved(tasks, cells, A, x, y):
-                results[task] = self._judge(task, trials, Scores(*(s[: len(trials)] for s in scores)))
+                results[task] = self._judge(
+                    task, trials, Scores(*(s[: len(trials)] for s in scores))
+                )
                 tick(len(trials))
                 if stop.is_set():
                     return {}

@@ -48,7 +48,7 @@ def solve(
 
 def draws_from(key: PRNGKeyArray) -> bool:
     """Whether the two kernels below draw what `jax.random` would."""
-    return str(jax.random.key_impl(key)) == "threefry2x32" and jax.config.jax_threefry_partitionable
+    return str(jax.random.key_impl(key)) == "threefry2x32" and jax.threefry_partitionable.value
 
 
 def draw_matrices(

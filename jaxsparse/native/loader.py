@@ -7,10 +7,11 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax
 
@@ -23,11 +24,15 @@ _REINSTALL = "install jaxsparse again with GCC or Clang at hand (`pip install -v
 _registered: list[ctypes.CDLL] = []
 
 
-class Kernels(NamedTuple):
+@dataclass(frozen=True)
+class Kernels:
     """The kernels in use, or why there are none."""
 
     variant: str | None  # the instruction set
     reason: str = ""
+
+    def __bool__(self) -> bool:
+        return self.variant is not None
 
     def target(self, handler: str) -> str:
         """The name under which JAX knows a handler."""

@@ -69,7 +69,9 @@ class Convolution(Operator):
     def _mv(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
         kernel = self.kernel.astype(x.dtype)
         full = [size + taps - 1 for size, taps in zip(self.sizes, kernel.shape, strict=True)]
-        lengths = self.sizes if self.circular else [scipy.fft.next_fast_len(size, True) for size in full]
+        lengths = (
+            self.sizes if self.circular else [scipy.fft.next_fast_len(size, True) for size in full]
+        )
         fft, inverse = (jnp.fft.rfftn, jnp.fft.irfftn)
         if jnp.iscomplexobj(x):
             fft, inverse = jnp.fft.fftn, jnp.fft.ifftn

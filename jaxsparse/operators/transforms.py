@@ -121,7 +121,7 @@ class PartialFourier(_Partial):
 
 
 class PartialHadamard(_Partial):
-    """Rows of `scipy.linalg.scipy.linalg.hadamard(n) / √n`, for n a power of two.
+    """Rows of `scipy.linalg.hadamard(n) / √n`, for n a power of two.
 
     The arguments are those of `PartialDCT`.
 

@@ -69,7 +69,9 @@ class CoSaMP(Algorithm):
     def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         z = correlations(A, problem, state.x, state.work)
         _, candidates = ranked(jnp.abs(z), 2 * problem.k, 2 * self.max_k)
-        return State.at(A, problem, _fit_and_prune(A, problem, state.x, candidates))
+        # With no gaps, equal supports give equal rounding, and so a fixed point shows at once.
+        wide = jnp.sort(union(state.x.indices, candidates, A.shape[1]), stable=False)
+        return State.at(A, problem, _fit_and_prune(A, problem, state.x, wide))
 
 
 @dataclass(frozen=True)
@@ -85,12 +87,10 @@ class TwoStage(StartsFromOST):
     def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         z = outside(correlations(A, problem, state.x, state.work), state.x.indices)
         _, candidates = ranked(jnp.abs(z), self.l or problem.k, self.l or self.max_k)
-        kept = _fit_and_prune(A, problem, state.x, candidates)
+        kept = _fit_and_prune(A, problem, state.x, union(state.x.indices, candidates, A.shape[1]))
         new = State.at(A, problem, fit(A, problem.y, kept.indices, kept))
         return select(new.residual_norm < state.residual_norm, new, state)
 
 
-def _fit_and_prune(A: Dictionary, problem: Problem, x: Sparse, candidates: Support) -> Sparse:
-    n = A.shape[1]
-    wide = fit(A, problem.y, union(x.indices, candidates, n), x)
-    return pruned(wide, problem.k, x.indices.size, n)
+def _fit_and_prune(A: Dictionary, problem: Problem, x: Sparse, wide: Support) -> Sparse:
+    return pruned(fit(A, problem.y, wide, x), problem.k, x.indices.size, A.shape[1])

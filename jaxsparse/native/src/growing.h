@@ -138,7 +138,7 @@ class Omp : public Growing<T> {
         pool_size_(rows > 1 ? kPoolPerRow * rows : 0),
         pool_atoms_(pool_size_, A.m),
         pool_scores_(pool_size_),
-        shadows_(A.gram ? most_atoms : 0, A.n) {}
+        shadows_(A.gram ? divide_up(A.n, kStrip) : 0, most_atoms * kStrip) {}
 
   void start(const Problem<T>& problem) override {
     Base::start(problem);
@@ -182,7 +182,7 @@ class Omp : public Growing<T> {
       const T whole = A_.gram[chosen][chosen], match = z[chosen];
       T fresh = whole;
       for (Size i = 0; i < t; ++i) {
-        column[i] = shadows_[i][chosen];
+        column[i] = shadows_[chosen / kStrip][i * kStrip + chosen % kStrip];
         fresh -= column[i] * column[i];
       }
       const T length = std::sqrt(fresh), reciprocal = 1 / length;
@@ -198,13 +198,7 @@ class Omp : public Growing<T> {
       remaining -= gain * gain;
       this->accept(chosen, std::sqrt(std::max<T>(remaining, 0) + error));
       if (!this->running()) break;
-      const View<T> shadows = shadows_;
-      subtract_rows_then(
-          A_.gram[chosen], column, [shadows](Size i) { return shadows[i]; }, t, A_.n,
-          [=, out = shadows[t]](Size at, Vector<T> rest) {
-            store(out + at, rest * reciprocal);
-            store(z + at, load(z + at) - gain * (rest * reciprocal));
-          });
+      add_shadows(t, A_.gram[chosen], column, reciprocal, gain, z);
     }
     if (outcome_.verdict == kRunning && !this->unmet()) outcome_.verdict = kStationary;
     if (!refined_fit()) outcome_.verdict = kStationary;
@@ -213,9 +207,30 @@ class Omp : public Growing<T> {
 
  private:
   static constexpr Size kPoolPerRow = 6;
+  static constexpr Size kStrip = 2 * kBlock<T>;
   static constexpr T kLeastFreshEnergy = T(0.05);  // of an atom, that a Gram matrix can resolve
   static constexpr T kEnergyError = 64;            // in epsilons of the energy of y
   static constexpr T kCorrelationError = 16;       // in epsilons of the norm of y
+
+  // Forms the shadows of direction t, and takes their share out of the correlations.
+  void add_shadows(Size t, const T* products, const T* column, T reciprocal, T gain, T* z) {
+    const Size n = A_.n, strips = divide_up(n, kStrip);
+    for (Size i = 0; i < strips; ++i) {
+      // To and fro, so that each pass begins with what the last one left in the cache.
+      const Size strip = t % 2 ? strips - 1 - i : i, at = strip * kStrip;
+      T* shadows = shadows_[strip];
+      const auto earlier = [=](Size j) { return shadows + j * kStrip; };
+      const auto write = [=](Size offset, Vector<T> rest) {
+        store(shadows + t * kStrip + offset, rest * reciprocal);
+        store(z + at + offset, load(z + at + offset) - gain * (rest * reciprocal));
+      };
+      if (at + kBlock<T> < n) {
+        subtract_strip<8>(products + at, column, earlier, t, write);
+      } else {
+        subtract_strip<4>(products + at, column, earlier, t, write);
+      }
+    }
+  }
 
   // Runs ahead on the most promising atoms. The next pass over A then checks all those steps.
   void look_ahead(const T* z) {
@@ -253,7 +268,8 @@ class Omp : public Growing<T> {
   Support guesses_, pool_;
   Rows<T> pool_atoms_;
   Row<T> pool_scores_;
-  Rows<T> shadows_;  // row t has every atom's coordinate along direction t of the basis
+  // The atoms' coordinates in the basis. A row has a strip of atoms, one direction after another.
+  Rows<T> shadows_;
 };
 
 // Tracks each atom's energy outside the span by subtraction, with a bound on the error.

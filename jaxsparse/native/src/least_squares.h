@@ -42,7 +42,7 @@ class Fitter {
         correction_(capacity),
         side_(capacity) {}
 
-  // The next fit will not depend on earlier ones, not even in its rounding.
+  // Needed for another y. The next fit will not depend on earlier ones, even in its rounding.
   void forget() { order_.clear(); }
 
   // start - Ax, for x with an ascending support.
@@ -57,8 +57,8 @@ class Fitter {
     const T* const* atoms = held_.hold(x.indices);
     x.values.resize(x.size());
     if (x.size() <= A_.m) {
-      if (update(x.indices, atoms) && by_columns(y, x, residual)) return;
-      if (decompose(x.indices, atoms) && by_columns(y, x, residual)) return;
+      if (update(y, x.indices, atoms) && by_columns(y, x, residual)) return;
+      if (decompose(y, x.indices, atoms) && by_columns(y, x, residual)) return;
     } else if (by_rows(atoms, y, x, residual)) {
       return;
     }
@@ -69,12 +69,14 @@ class Fitter {
   }
 
  private:
-  bool decompose(const Support& support, const T* const* atoms) {
+  bool decompose(const T* y, const Support& support, const T* const* atoms) {
     const Size count = support.size();
     order_ = support;
     ordered_.assign(atoms, atoms + count);
     places_.resize(count);
     std::iota(places_.begin(), places_.end(), 0);
+    matches_.resize(count);
+    dots(y, [atoms](Size i) { return atoms[i]; }, count, A_.m, matches_.data());
     if (!A_.gram) gram_of(atoms, count, A_.m, factor_.entries());
     for (Size i = 0; i < count && A_.gram; ++i) {
       for (Size j = i; j < count; ++j) factor_.entries()[i][j] = A_.gram[support[i]][support[j]];
@@ -83,7 +85,7 @@ class Fitter {
   }
 
   // Brings the factor to this support an atom at a time, unless starting afresh is cheaper.
-  bool update(const Support& support, const T* const* atoms) {
+  bool update(const T* y, const Support& support, const T* const* atoms) {
     constexpr Size kAtomsPerChange = 8;
     const Size count = support.size(), before = order_.size();
     if (before == 0 || count < 2 * kAtomsPerChange) return false;
@@ -103,6 +105,7 @@ class Fitter {
       if (places_[i] >= 0) continue;
       factor_.lose(i);
       places_.erase(places_.begin() + i);
+      matches_.erase(matches_.begin() + i);
     }
     order_.clear();
     ordered_.clear();
@@ -116,6 +119,7 @@ class Fitter {
       dots(atoms[place], [&](Size i) { return ordered_[i]; }, factor_.size, A_.m, side_.data());
       if (!factor_.gain(side_.data(), energy(atoms[place], A_.m))) return false;
       places_.push_back(place);
+      matches_.push_back(dot(y, atoms[place], A_.m));
       enter(place);
     }
     return true;
@@ -126,7 +130,8 @@ class Fitter {
       dots(vector, [&](Size i) { return ordered_[i]; }, x.size(), A_.m, side_.data());
       factor_.solve(side_.data(), out);
     };
-    solve(y, x_.data());
+    std::copy(matches_.begin(), matches_.end(), side_.data());
+    factor_.solve(side_.data(), x_.data());
     const bool accurate =
         refine(ordered_.data(), x.size(), y, A_.m, solve, x_.data(), correction_.data(), residual);
     for (Size i = 0; i < x.size(); ++i) x.values[places_[i]] = x_[i];
@@ -157,10 +162,11 @@ class Fitter {
   const Dictionary<T>& A_;
   HeldAtoms<T> held_;
   Factor<T> factor_;
-  // For each column of the factor: its index, its atom, and its place in the support.
+  // For each column of the factor: its index, its atom, its place in the support and <atom, y>.
   Support order_;
   std::vector<const T*> ordered_;
   std::vector<Size> places_;
+  std::vector<T> matches_;
   Row<T> x_, correction_, side_;
 };
 

@@ -75,33 +75,29 @@ T norm(const T* vector, Size width) {
   return std::sqrt(energy(vector, width));
 }
 
+// Forms start - sum of weights[j] * row(j) on a strip of some vectors, and gives each to `use`.
 template <int kVectors, class T, class RowOf, class Use>
-void subtract_strip(const T* start, const T* weights, RowOf row, Size count, Size at, Use use) {
-  Vector<T> rest[kVectors];
-  for (int i = 0; i < kVectors; ++i) rest[i] = load(start + at + i * kLanes<T>);
+void subtract_strip(const T* start, const T* weights, RowOf row, Size count, Use use) {
+  Vector<T> sums[kVectors] = {};
   for (Size j = 0; j < count; ++j) {
-    const T* entries = row(j) + at;
-    for (int i = 0; i < kVectors; ++i) rest[i] -= weights[j] * load(entries + i * kLanes<T>);
+    const T* entries = row(j);
+    for (int i = 0; i < kVectors; ++i) sums[i] += weights[j] * load(entries + i * kLanes<T>);
   }
-  for (int i = 0; i < kVectors; ++i) use(at + i * kLanes<T>, rest[i]);
-}
-
-// Forms start - sum of weights[j] * row(j), and gives it to `use` a vector at a time.
-template <class T, class RowOf, class Use>
-void subtract_rows_then(const T* start, const T* weights, RowOf row, Size count, Size width,
-                        Use use) {
-  Size at = 0;
-  for (; at + kBlock<T> < width; at += 2 * kBlock<T>) {
-    subtract_strip<8>(start, weights, row, count, at, use);
-  }
-  if (at < width) subtract_strip<4>(start, weights, row, count, at, use);
+  for (int i = 0; i < kVectors; ++i) use(i * kLanes<T>, load(start + i * kLanes<T>) - sums[i]);
 }
 
 // out = start - sum of weights[j] * row(j). `out` may be `start`.
 template <class T, class RowOf>
 void subtract_rows(const T* start, const T* weights, RowOf row, Size count, Size width, T* out) {
-  subtract_rows_then(start, weights, row, count, width,
-                     [out](Size at, Vector<T> rest) { store(out + at, rest); });
+  for (Size at = 0; at < width; at += 2 * kBlock<T>) {
+    const auto strip = [&](Size j) { return row(j) + at; };
+    const auto write = [&](Size offset, Vector<T> rest) { store(out + at + offset, rest); };
+    if (at + kBlock<T> < width) {
+      subtract_strip<8>(start + at, weights, strip, count, write);
+    } else {
+      subtract_strip<4>(start + at, weights, strip, count, write);
+    }
+  }
 }
 
 // out = start - weight * row.
@@ -118,10 +114,8 @@ template <class T>
 constexpr Size kTileWidth = 2 * kLanes<T>;
 
 template <int kRows, class T>
-void add_tile(Size rows, View<const T> left, View<const T> right, Size depth, View<T> out) {
-  if constexpr (kRows > 1) {
-    if (rows < kRows) return add_tile<kRows - 1>(rows, left, right, depth, out);
-  }
+inline __attribute__((always_inline)) void add_tile(View<const T> left, View<const T> right,
+                                                    Size depth, bool first_part, View<T> out) {
   Vector<T> low[kRows] = {}, high[kRows] = {};
   for (Size d = 0; d < depth; ++d) {
     __builtin_prefetch(right[d] + 4 * kTileWidth<T>);
@@ -132,16 +126,20 @@ void add_tile(Size rows, View<const T> left, View<const T> right, Size depth, Vi
     }
   }
   for (int i = 0; i < kRows; ++i) {
-    store(out[i], load(out[i]) + low[i]);
-    store(out[i] + kLanes<T>, load(out[i] + kLanes<T>) + high[i]);
+    store(out[i], first_part ? low[i] : load(out[i]) + low[i]);
+    store(out[i] + kLanes<T>, first_part ? high[i] : load(out[i] + kLanes<T>) + high[i]);
   }
 }
 
 // out = left * right, for `rows` x `depth` times `depth` x `width`. Only `out` must be padded.
-template <class T>
+// The rows are cut into tiles of `kRows`, and of one less.
+template <class T, int kRows = kTileRows>
 void multiply(View<const T> left, View<const T> right, Size rows, Size depth, Size width,
               View<T> out) {
-  for (Size i = 0; i < rows; ++i) std::fill_n(out[i], width, T(0));
+  const Size tiles = divide_up(rows, kTileRows), tall = rows - tiles * (kRows - 1);
+  if constexpr (kRows > 1) {
+    if (tall <= 0) return multiply<T, kRows - 1>(left, right, rows, depth, width, out);
+  }
   T edge[kDepth][kTileWidth<T>] = {};
   for (Size d = 0; d < depth; d += kDepth) {
     const Size part = std::min(kDepth, depth - d);
@@ -151,8 +149,14 @@ void multiply(View<const T> left, View<const T> right, Size rows, Size depth, Si
         for (Size i = 0; i < part; ++i) std::copy_n(strip[i], width - at, edge[i]);
         strip = {edge[0], kTileWidth<T>};
       }
-      for (Size i = 0; i < rows; i += kTileRows) {
-        add_tile<kTileRows>(rows - i, left.from(i, d), strip, part, out.from(i, at));
+      Size i = 0;
+      for (; i < tall * kRows; i += kRows) {
+        add_tile<kRows>(left.from(i, d), strip, part, d == 0, out.from(i, at));
+      }
+      if constexpr (kRows > 1) {
+        for (; i < rows; i += kRows - 1) {
+          add_tile<kRows - 1>(left.from(i, d), strip, part, d == 0, out.from(i, at));
+        }
       }
     }
   }

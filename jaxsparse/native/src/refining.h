@@ -68,11 +68,11 @@ class Refining : public Pursuit<T> {
       return begin_at_next();
     }
     step(z[0]);
-    const bool moved = !same(next_, x_);
+    const bool moved = !same(next_, x_), finite = std::isfinite(next_.residual_norm);
     Status& verdict = outcome_.verdict;
     if (verdict == kRunning && (!moved || same(next_, landmark_))) verdict = kStationary;
-    if (!(next_.residual_norm <= ceiling_)) verdict = kDiverged;
-    if (!moved || !std::isfinite(next_.residual_norm)) return;
+    if (!finite || next_.residual_norm > ceiling_) verdict = kDiverged;
+    if (!moved || !finite) return;
     move_to_next();
     if (x_.residual_norm < best_.residual_norm) best_ = x_;
     const uint32_t steps = ++outcome_.num_steps;

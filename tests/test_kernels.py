@@ -1,0 +1,194 @@
+"""Each CPU kernel against its JAX definition, on seeded problems of many kinds."""
+
+import os
+from functools import partial
+from unittest import mock
+
+import jax
+import numpy as np
+import pytest
+from helpers import problem, true_residual_norm
+
+import jaxsparse as js
+from jaxsparse import Status
+
+pytestmark = pytest.mark.usefixtures("kernels")
+
+VARIANTS = [
+    ("ost", {}),
+    ("omp", {}),
+    ("ols", {}),
+    ("htp", {}),
+    ("ompr", {}),
+    ("ompr", {"l": 3, "iterate": "last"}),
+    ("subspace_pursuit", {}),
+    ("two_stage", {"l": 1}),
+    ("cosamp", {}),
+    ("iht", {}),
+    ("iht", {"step": 1.0}),
+]
+every_variant = pytest.mark.parametrize(("name", "options"), VARIANTS, ids=str)
+
+
+def by_definition(function, *arguments):
+    with mock.patch.dict(os.environ, JAXSPARSE_NATIVE="0"):
+        return jax.device_get(function(*arguments))
+
+
+def both(function, *arguments):
+    return jax.device_get(function(*arguments)), by_definition(function, *arguments)
+
+
+def matrix(rng, kind, m, n):
+    A = rng.standard_normal((m, n))
+    if kind == "correlated":
+        for j in range(1, n):
+            A[:, j] = 0.95 * A[:, j - 1] + 0.3 * A[:, j]
+    if kind == "offset":
+        A += 3
+    if kind == "scaled":
+        A *= 10 ** rng.uniform(-1.5, 1.5, n) * 10 ** rng.uniform(-9, 9)
+    if kind == "zero columns":
+        A[:, ::5] = 0
+    return A
+
+
+def problems(m, n, max_k, dtype, count=50):
+    """Noisy problems, some with far more atoms than k, and each with options of its own."""
+    rng, drawn = np.random.default_rng([m, n]), []
+    for i in range(count):
+        A = matrix(rng, ["gaussian", "correlated", "offset", "scaled", "zero columns"][i % 5], m, n)
+        k, norms = rng.integers(max_k + 1), np.linalg.norm(A, axis=0)
+        x = rng.standard_normal(n) * (rng.permutation(n) < rng.choice([k, 3 * k]))
+        x /= np.where(norms > 0, norms, 1)
+        y = A @ x + rng.choice([1e-2, 1e-1]) * rng.standard_normal(m)
+        atol, rtol = rng.choice([0, 0.3]) * np.linalg.norm(y), rng.choice([1e-4, 0.1])
+        x0 = x * rng.uniform(0.5, 1.5, n) + 0.1 * rng.standard_normal(n) / norms.max()
+        drawn.append((A, y, k, atol, rtol, rng.uniform(0.3, 1.2), rng.integers(2 * max_k), x0))
+    columns = map(np.stack, zip(*drawn, strict=True))
+    return [c.astype(dtype if c.dtype.kind == "f" else np.int32) for c in columns]
+
+
+def compared(name, options, shape, dtype, warm=False, **shared):
+    def solve(A, y, k, atol, rtol, step, max_steps, x0):
+        own = options | ({"step": step} if name in ("htp", "ompr") or "step" in options else {})
+        # After many steps, rounding decides when `iht` has stopped moving.
+        max_steps = max_steps % 8 if name == "iht" else max_steps
+        data = {"atol": atol, "rtol": rtol, "max_steps": max_steps, "x0": x0 if warm else None}
+        return getattr(js, name)(A, y, k, max_k=shape[2], **data, **own, **shared)
+
+    drawn = problems(*shape, dtype)
+    ours, defined = both(jax.vmap(solve), *drawn)
+    agree = (
+        (ours.indices == defined.indices).all(axis=1)
+        & (ours.mask == defined.mask).all(axis=1)
+        & (ours.num_steps == defined.num_steps)
+        & (ours.status == defined.status)
+    )
+    slack = 10 * float(np.finfo(dtype).eps) ** 0.5
+    gaps = abs(ours.values - defined.values).max(axis=1)
+    assert (gaps <= slack * abs(defined.values).max(axis=1))[agree].all()
+    for A, y, x, claimed in zip(*drawn[:2], np.asarray(ours.x), ours.residual_norm, strict=True):
+        true = np.linalg.norm(y - A.astype(float) @ x)
+        assert claimed == pytest.approx(true, rel=slack, abs=slack * float(np.linalg.norm(y)))
+    assert len(set(defined.status)) >= 2
+    return agree
+
+
+@every_variant
+@pytest.mark.parametrize("shape", [(67, 131, 40), (45, 23, 13)], ids=str)
+def test_in_double_precision_everything_agrees(name, options, shape, x64):
+    assert compared(name, options, shape, np.float64).all()
+
+
+@every_variant
+def test_in_single_precision_only_near_ties_differ(name, options):
+    assert compared(name, options, (53, 97, 19), np.float32).mean() >= 0.94
+
+
+@every_variant
+def test_without_normalizing_and_from_a_warm_start(name, options, x64):
+    warm = name not in ("ost", "omp", "ols")
+    assert compared(name, options, (33, 65, 17), np.float64, warm, normalize=False).all()
+
+
+@every_variant
+def test_many_signals_on_a_gram_matrix(name, options, x64):
+    rng = np.random.default_rng(0)
+    A = matrix(rng, "correlated", 50, 107)  # on which OMP has to start some signals again
+    ys = problem(50, 107, 9, dtype=np.float64, batch=(131,))[1] @ A.T
+    ys += 0.05 * rng.standard_normal(ys.shape)
+    steps = 6 if name == "iht" else 20
+    solve = partial(getattr(js, name), k=18, rtol=0.02, max_steps=steps, **options)
+    ours, defined = both(solve, A, ys)
+    for field in ("indices", "mask", "num_steps", "status"):
+        np.testing.assert_array_equal(getattr(ours, field), getattr(defined, field))
+    np.testing.assert_allclose(ours.values, defined.values, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("normalize", [True, False])
+@pytest.mark.parametrize(("m", "rank"), [(30, 7), (30, 19), (20, 20)])
+def test_the_careful_fit_is_the_one_of_least_norm(m, rank, normalize, dtype, x64):
+    rng = np.random.default_rng(rank)
+    left, right = (np.linalg.qr(rng.standard_normal((size, rank)))[0] for size in (m, 20))
+    A = (left * np.geomspace(1, 1e-3, rank)) @ right.T * rng.uniform(1, 30, 20)
+    y, units = rng.standard_normal(m), np.linalg.norm(A, axis=0) if normalize else 1
+    expected = np.linalg.lstsq(A / units, y, rcond=1e-10)[0] / units
+    x = js.ost(A.astype(dtype), y.astype(dtype), 20, normalize=normalize).x
+    assert np.linalg.norm(x - expected) <= 2e4 * np.finfo(dtype).eps * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("name", ["omp", "ols", "subspace_pursuit", "cosamp", "ompr"])
+def test_nearly_dependent_atoms_fit_as_well_as_by_the_definition(name):
+    grid = np.linspace(0, 1, 150, dtype=np.float32)
+    A = np.exp(-((grid[:, None] - grid[None, ::2]) ** 2) / 0.02)
+    ys = np.random.default_rng(0).standard_normal((40, 150)).cumsum(axis=1).astype(np.float32)
+    ours, defined = both(partial(getattr(js, name), k=12, max_steps=12), A, ys)
+    residuals = [true_residual_norm(A, ys, solution) for solution in (ours, defined)]
+    np.testing.assert_allclose(ours.residual_norm, residuals[0], rtol=0.02)
+    assert residuals[0].mean() <= 1.03 * residuals[1].mean()
+
+
+@pytest.mark.parametrize("name", ["omp", "ols", "htp", "ompr", "cosamp", "iht"])
+def test_an_answer_does_not_depend_on_its_neighbours(name):
+    """Alone, OMP looks ahead and threads share each product. Together, signals share it."""
+    A, _, ys = problem(301, 2003, 70, batch=(14,), noise=0.01)
+    solve = partial(getattr(js, name), A, k=60, max_steps=60 if name == "omp" else 9)
+    together = jax.tree.leaves(solve(ys))
+    for i in (0, 13):
+        for ours, alone in zip(together, jax.tree.leaves(solve(ys[i])), strict=True):
+            np.testing.assert_array_equal(ours[i], alone)
+
+
+@pytest.mark.parametrize("name", ["omp", "ompr", "iht"])
+def test_bad_traced_numbers_end_alike(name):
+    A, x, y = problem(12, 20, 3, noise=0.1)
+    good = {"A": A, "y": y, "k": 3, "atol": 0.0, "rtol": 1e-3, "max_steps": 9}
+    good |= {} if name == "omp" else {"x0": x[::-1], "step": 0.5}
+    changes = [{"k": -1}, {"k": 5}, {"max_steps": -1}, {"max_steps": 0}]
+    changes += [{"step": 1e30}] * (name == "iht")
+    changes += [{key: good[key] * bad} for key in ("A", "y") for bad in (np.nan, 1e30, 1e-30)]
+    changes += [{key: bad} for key in ("atol", "rtol", "step") for bad in (np.nan, np.inf)]
+    changes += [{"x0": x + np.inf}, {"x0": 1e30 * x}]
+    cases = [good | change for change in changes if change.keys() <= good.keys()]
+    stacked = jax.tree.map(lambda *values: np.stack(values), *cases)
+    ours, defined = both(jax.vmap(lambda case: getattr(js, name)(max_k=4, **case)), stacked)
+    assert {Status.INVALID_K, Status.NONFINITE, Status.MAX_STEPS} <= set(defined.status)
+    for found, expected in zip(*map(jax.tree.leaves, (ours, defined)), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 40), (40, 1), (2, 3), (16, 32), (33, 17)], ids=str)
+@every_variant
+def test_edges_of_the_vector_code(name, options, shape):
+    A, _, ys = problem(*shape, 1, batch=(33,))
+    solve = partial(getattr(js, name), A, k=min(shape), **options)
+    for y in (ys, ys[:2]):
+        solution = solve(y)
+        assert np.isfinite(solution.x).all()
+        if "iterate" not in options:
+            assert (solution.residual_norm <= np.linalg.norm(y, axis=1) * 1.0001).all()
+        np.testing.assert_allclose(
+            solution.residual_norm, true_residual_norm(A, y, solution), rtol=1e-3, atol=1e-4
+        )
