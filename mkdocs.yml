@@ -36,6 +36,7 @@ nav:
   - theory.md
   - montecarlo.md
   - learning.md
+  - kernels.md
   - devices.md
   - reproduction.md
   - speed.md
