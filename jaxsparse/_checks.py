@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Int
 from numpy.typing import ArrayLike
 
-from jaxsparse._devices import on_one_cpu
+from jaxsparse._devices import aligned_zeros, on_one_cpu
 
 Data = Array | ArrayLike
 
@@ -28,13 +28,31 @@ def is_traced(value: Any) -> bool:
 
 
 def as_array(name: str, value: Any) -> Array | np.ndarray:
-    """`value` as an array of numbers, left where it lies."""
+    """`value` as an array of numbers that its owner can no longer change.
+
+    JAX may read a NumPy array long after a call has returned, or keep using its memory.
+    """
+    array = borrowed_array(name, value)
+    return owned(array) if isinstance(array, np.ndarray) else array
+
+
+def owned(array: np.ndarray) -> np.ndarray:
+    """A copy, which JAX's CPU device need not copy again."""
+    copy = aligned_zeros(array.shape, array.dtype.newbyteorder("="))
+    copy[...] = array
+    return copy
+
+
+def borrowed_array(name: str, value: Any) -> Array | np.ndarray:
+    """The same with no copy, for an array that is done with before the call returns."""
     if isinstance(value, jax.Array):
         return value
     if hasattr(value, "as_matrix") and hasattr(value, "mv"):
         raise TypeError(f"{name} must be an array here, not an operator; pass {name}.as_matrix()")
     if any(is_traced(leaf) for leaf in jax.tree.leaves(value, lambda v: isinstance(v, dict))):
-        return jnp.asarray(value)
+        return jnp.asarray(
+            jax.tree.map(lambda v: owned(v) if isinstance(v, np.ndarray) else v, value)
+        )
     if hasattr(value, "toarray") or hasattr(value, "todense"):
         raise TypeError(f"{name} is a sparse {type(value).__name__}; pass {name}.todense()")
     if np.ma.is_masked(value):
@@ -68,14 +86,15 @@ def finite_array(name: str, array: Array | np.ndarray, dtype: np.dtype) -> Array
         cast = array if array.dtype == dtype else array.astype(dtype)
     if is_traced(cast):
         return jnp.asarray(cast)
-    narrowed = isinstance(cast, np.ndarray) and cast is not array
-    if narrowed and np.abs(cast).max(initial=0) < np.finfo(dtype).tiny and array.any():
-        raise ValueError(f"all of {name} is too small for {dtype}; rescale it or turn on x64 mode")
     if isinstance(cast, np.ndarray) or (cast.size <= _QUICK_IN_NUMPY and on_one_cpu(cast)):
-        finite = bool(np.isfinite(np.asarray(cast)).all())
+        finite = bool(np.isfinite(host := np.asarray(cast)).all())
+        if finite and _vanishes(host) and np.asarray(array).any():
+            raise ValueError(
+                f"all of {name} is too small for {dtype}; rescale it or turn on x64 mode"
+            )
     else:
         with jax.ensure_compile_time_eval():
-            finite = bool(_all_finite(cast))
+            finite = bool(jax.device_get(_all_finite(cast)))
     if not finite and isinstance(cast, jax.Array) and len(cast.devices()) > 1:
         raise ValueError(f"{name} must be finite; remove or replace NaN and Inf")  # not gathered
     if not finite:
@@ -86,6 +105,12 @@ def finite_array(name: str, array: Array | np.ndarray, dtype: np.dtype) -> Array
             raise ValueError(f"{found}, too large for {dtype}; rescale it or turn on x64 mode")
         raise ValueError(f"{found}, but {name} must be finite; remove or replace NaN and Inf")
     return cast if isinstance(cast, jax.Array) else jax.device_put(cast)
+
+
+def _vanishes(array: np.ndarray) -> bool:
+    """Whether every entry is 0 or subnormal, which devices take for 0."""
+    tiny = np.finfo(array.dtype).tiny
+    return bool((np.abs(array.flat[:64]) < tiny).all() and (np.abs(array) < tiny).all())
 
 
 @jax.jit
@@ -129,7 +154,17 @@ def indices(name: str, value: Any, n: int, *, distinct: bool = True) -> Int[Arra
             raise ValueError(f"{name} must lie from 0 to {n - 1}, but holds {wrong}")
         for repeated in values[counts > 1][: int(distinct)]:
             raise ValueError(f"{name} must be distinct, but holds {repeated} more than once")
-    return jnp.asarray(array, jnp.int32)
+    return _narrowed(jnp.asarray(array)) if is_traced(array) else jnp.asarray(array, jnp.int32)
+
+
+def _narrowed(integers: Array) -> Array:
+    """In 32 bits, and −1 where that would wrap around to a value that looks valid."""
+    narrow = integers.astype(jnp.int32)
+    return (
+        jnp.where(narrow.astype(integers.dtype) == integers, narrow, -1)
+        if integers.dtype.itemsize > 4
+        else narrow
+    )
 
 
 def check_shapes(A: tuple[int, ...], y: tuple[int, ...]) -> None:
@@ -176,7 +211,7 @@ def traced_integer(name: str, value: Array) -> Array:
             f"{name} must be one integer, but is traced with shape {value.shape} and dtype "
             f"{value.dtype}"
         )
-    return value
+    return _narrowed(value)
 
 
 def atoms_per_step(l: Any, k: Any) -> int | None:
@@ -186,7 +221,7 @@ def atoms_per_step(l: Any, k: Any) -> int | None:
 
 def real_number(name: str, value: Any, *, zero_allowed: bool) -> Array | float:
     """One finite number that is not negative. A traced one is checked for its type alone."""
-    number = value if is_traced(value) else np.asarray(value)
+    number = value if is_traced(value) else np.asarray(jax.device_get(value))
     real = jnp.issubdtype(number.dtype, jnp.floating) or jnp.issubdtype(number.dtype, jnp.integer)
     if number.shape != () or not real:
         raise TypeError(
@@ -226,7 +261,7 @@ def random_key(key: Any) -> Array:
     """One typed key, from either kind that JAX makes."""
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(key))
+            return jax.random.wrap_key_data(jnp.asarray(as_array("key", key)))
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return jnp.asarray(key)
     raise TypeError(f"key must be one key, such as jax.random.key(0), but key = {key!r}")

@@ -5,8 +5,9 @@ import json
 import math
 import os
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -19,6 +20,8 @@ SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 _ALIGNMENT = 64  # bytes
 
 Devices = Sequence[Any] | None
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def cores() -> int:
@@ -40,6 +43,17 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     memory = np.zeros(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
     return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def with_own_transfers(function: Callable[P, T]) -> Callable[P, T]:
+    """A function that may send its options to the device and fetch its checks, under any guard."""
+
+    @wraps(function)
+    def allowed(*arguments: P.args, **options: P.kwargs) -> T:
+        with jax.transfer_guard("allow"):
+            return function(*arguments, **options)
+
+    return allowed
 
 
 def mesh_of(devices: Devices, default: Sequence[Any]) -> Mesh:

@@ -3,7 +3,7 @@
 import csv
 import os
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,14 +12,40 @@ from typing import Any
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A draft's path, which takes the place of `path` at once if the block succeeds."""
+    with _drafting(path, os.replace) as draft:
+        yield draft
+
+
+def create_text(path: Path, text: str) -> bool:
+    """Write a file at once, unless it exists. Of processes that try together, one succeeds."""
+    try:
+        with _drafting(path, _move_unless_taken) as draft:
+            draft.write_text(text, encoding="utf-8")
+    except FileExistsError:
+        return False
+    return True
+
+
+@contextmanager
+def _drafting(path: Path, publish: Callable[[Path, Path], None]) -> Iterator[Path]:
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.draft")
     try:
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
-        draft.replace(path)
+        publish(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _move_unless_taken(draft: Path, path: Path) -> None:
+    try:
+        os.link(draft, path)
+    except FileExistsError:
+        raise
+    except OSError:  # a file system with no hard links, where the file is empty for a moment
+        path.touch(exist_ok=False)
+        draft.replace(path)
 
 
 def inert(value: Any) -> Any:

@@ -15,6 +15,10 @@ from jax import lax
 from jax.scipy import linalg
 from jaxtyping import Array
 
+from jaxsparse._numerics import matmul
+
+_SMALL_SVD = 32  # up to this rank, CUDA forms the full square factor of the longer side
+
 
 def _looped_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
     wrapped = jax.custom_batching.custom_vmap(function)
@@ -56,7 +60,20 @@ def qr(matrix: Array) -> tuple[Array, ...]:
     return tuple(jnp.linalg.qr(matrix))
 
 
-@_looped_on_cpu
 def svd(matrix: Array) -> tuple[Array, ...]:
+    """The thin one."""
+    m, n = matrix.shape
+    if m == n or min(m, n) > _SMALL_SVD:
+        return _svd(matrix)
+    if m < n:
+        u, s, vh = svd(matrix.T)
+        return vh.T, s, u.T
+    q, r = qr(matrix)
+    u, s, vh = _svd(r)
+    return matmul(q, u), s, vh
+
+
+@_looped_on_cpu
+def _svd(matrix: Array) -> tuple[Array, ...]:
     # NaN is reported elsewhere, and must not reach LAPACK's iteration.
     return tuple(jnp.linalg.svd(jnp.nan_to_num(matrix, posinf=0, neginf=0), full_matrices=False))

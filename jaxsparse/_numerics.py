@@ -6,9 +6,11 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 T = TypeVar("T")
+
+_FEW = 256  # indices, which can be compared pair by pair
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -46,10 +48,31 @@ def safe_norm(v: Inexact[Array, " size"]) -> Float[Array, ""]:
 
 
 def power_of_two_near(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """A scale that divides without rounding. It is 1 where `size` is 0."""
-    mantissa_bits = jnp.finfo(size.dtype).nmant
-    bits = size.view(f"int{8 * size.dtype.itemsize}")
-    return jnp.where(size > 0, (bits >> mantissa_bits << mantissa_bits).view(size.dtype), 1)
+    """A scale that divides without rounding. It is 1 where `size` is 0 or subnormal."""
+
+    def by_bits(size: Array) -> Array:
+        limits, bits = jnp.finfo(size.dtype), size.view(f"int{8 * size.dtype.itemsize}")
+        power = (bits >> limits.nmant << limits.nmant).view(size.dtype)
+        return jnp.where(size >= limits.tiny, power, 1)
+
+    # A TPU's float64 has the range of float32.
+    return using_bits(by_bits, lambda size: by_bits(size.astype("f")).astype(size.dtype), size)
+
+
+def using_bits(by_bits: Callable[[Array], T], plain: Callable[[Array], T], array: Array) -> T:
+    """`by_bits(array)`, unless it would read 64-bit floats as integers, which a TPU cannot."""
+    if array.dtype.itemsize < 8:
+        return by_bits(array)
+    return lax.platform_dependent(array, tpu=plain, default=by_bits)
+
+
+def are_distinct(indices: Int[Array, " count"], n: int) -> Bool[Array, ""]:
+    """Whether they are distinct positions from 0 to n − 1."""
+    inside = ((indices >= 0) & (indices < n)).all()
+    if indices.size <= _FEW:
+        return inside & ((indices[:, None] == indices[None, :]).sum() == indices.size)
+    marked = jnp.zeros(n, jnp.int32).at[indices].set(1, mode="drop")
+    return inside & (marked.sum() == indices.size)
 
 
 def entry(array: Array, index: ArrayLike, axis: int = 0) -> Array:

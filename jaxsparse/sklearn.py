@@ -25,7 +25,6 @@ __all__ = ["SparseCoder", "SparseRegressor", "SparseRegressorCV"]
 _FLOATS = [np.float64, np.float32]
 _DEFAULT_SHARE = 0.1  # of the atoms, as in scikit-learn
 _DEFAULT_PENALTY = 0.01  # of the least lam that gives x = 0
-_ROUNDING = 16  # in a centred column, in epsilons of its norm before
 
 Options = Mapping[str, Any] | None
 
@@ -54,11 +53,16 @@ class _Linear(base.MultiOutputMixin, base.RegressorMixin, base.BaseEstimator):
         targets, options = y.reshape(len(y), -1).T, dict(options or {})
         if not checks.flag("fit_intercept", self.fit_intercept):
             return X, targets, options
-        A, norms = X - X.mean(axis=0, dtype=float).astype(X.dtype), np.linalg.norm(X, axis=0)
-        A *= np.linalg.norm(A, axis=0) > _ROUNDING * np.finfo(X.dtype).eps * norms
+        # Centred in double precision, since an offset may take up nearly all digits of a float32.
+        A, norms = (X - X.mean(axis=0, dtype=float)).astype(X.dtype), np.linalg.norm(X, axis=0)
+        A *= np.ptp(X, axis=0) > 0  # the mean of a constant is rounded too
         if solver == "omp" and np.allclose(norms, 1, atol=1e-4):  # as scikit-learn's OMP runs
             options.setdefault("normalize", False)
-        return A, targets - targets.mean(axis=1, keepdims=True), options
+        return (
+            A,
+            (targets - targets.mean(axis=1, keepdims=True, dtype=float)).astype(X.dtype),
+            options,
+        )
 
     def _fit(
         self, X: np.ndarray, y: np.ndarray, solver: str, k: int | None, options: Options
@@ -68,8 +72,8 @@ class _Linear(base.MultiOutputMixin, base.RegressorMixin, base.BaseEstimator):
         self.coef_, self.n_iter_ = (
             (coefficients, steps) if y.ndim == 2 else (coefficients[0], int(steps[0]))
         )
-        offset = y.mean(axis=0) - X.mean(axis=0) @ self.coef_.T
-        self.intercept_ = offset if self.fit_intercept else 0.0
+        offset = y.mean(axis=0, dtype=float) - X.mean(axis=0, dtype=float) @ self.coef_.T
+        self.intercept_ = offset.astype(X.dtype) if self.fit_intercept else 0.0
         return self
 
 
@@ -158,7 +162,9 @@ class SparseRegressorCV(_Linear):
             path = jax.device_get(
                 solvers.named(self.solver)(A, targets, k, history=True, **options).history
             )
-        features, truths = (v[test] - self.fit_intercept * v[train].mean(axis=0) for v in (X, y))
+        features, truths = (
+            v[test] - self.fit_intercept * v[train].mean(axis=0, dtype=float) for v in (X, y)
+        )
         errors = [
             ((features[:, indices[-1]] @ values.T - truth[:, None]) ** 2).mean(axis=0)
             for indices, values, truth in zip(

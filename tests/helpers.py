@@ -41,8 +41,8 @@ def true_residual_norm(A, y, solution):
 
 def bodies(equation):
     """The programs inside an equation. That of a solve is its definition, as a CPU runs it."""
-    if "job" not in equation.params:
+    if equation.primitive.name != "jaxsparse_solve":
         return list(jax.extend.core.jaxprs_in_params(equation.params))
-    form = partial(lowered, equation.params["job"], on_cpu=True, kernels_allowed=False)
+    form = partial(lowered, equation.params["static"], on_cpu=True, kernels_allowed=False)
     types = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars)
     return [jax.make_jaxpr(form)(*types).jaxpr]

@@ -50,7 +50,9 @@ def test_a_sweep_has_the_same_outcomes_on_both_paths(matrix, kernels, tmp_path, 
     monkeypatch.setenv("JAXSPARSE_NATIVE", "0")
     for row, expected in zip(ours, mc.sweep(config, tmp_path / "definition"), strict=True):
         np.testing.assert_allclose(row.outcomes, expected.outcomes, atol=1e-4)
-    assert {260, 420} <= {row.outcomes.steps.max() for row in ours}  # the caps of `cosamp` for its k
+    assert {260, 420} <= {
+        row.outcomes.steps.max() for row in ours
+    }  # the caps of `cosamp` for its k
 
 
 @pytest.mark.parametrize("generator", ["rbg", "not partitionable"])

@@ -192,3 +192,11 @@ def test_edges_of_the_vector_code(name, options, shape):
         np.testing.assert_allclose(
             solution.residual_norm, true_residual_norm(A, y, solution), rtol=1e-3, atol=1e-4
         )
+
+
+@pytest.mark.parametrize("name", ["omp", "ols", "htp"])
+def test_long_sums_of_equal_terms_keep_their_digits(name):
+    A = np.random.default_rng(0).choice(np.float32([-1, 1]), (300_000, 12))
+    solution = getattr(js, name)(A, 3 * A[:, 0] + A[:, 3], 5)
+    assert solution.status == Status.CONVERGED
+    np.testing.assert_allclose(solution.x, 3 * np.eye(12)[0] + np.eye(12)[3], atol=3e-6)

@@ -1,5 +1,6 @@
 """What a CPU can prove about accelerators: that programs lower for them, and what they hold."""
 
+import math
 import re
 import subprocess
 import sys
@@ -17,6 +18,8 @@ from test_search import BUILDERS
 import jaxsparse as js
 from jaxsparse.solvers import NAMES
 
+pytestmark = pytest.mark.filterwarnings("ignore:this solve takes an SVD")
+
 A, X, Y = problem(16, 40, 3, batch=(3,))
 
 
@@ -33,25 +36,76 @@ def check_lowering(function, *arguments):
     assert "callback" not in text and "lapack" not in text and "f64>" not in text
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
     assert all("HIGHEST" in product for product in products)
-    return len(products)
+    return text
+
+
+def solver(name, k=3, **options):
+    arguments = {"lasso": (0.1,)}.get(name, (k,) if name in (*SOLVERS, "somp") else ())
+    return lambda A, y: getattr(js, name)(A, y, *arguments, **options)
+
+
+def lowered_text(function, platform, *shapes, dtype=np.float32):
+    arguments = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+    return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_a_solver_and_its_gradient(name):
-    arguments = {"lasso": (0.1,)}.get(name, (3,) if name in (*SOLVERS, "somp") else ())
-
+def test_a_solver_and_its_gradient_on_many_signals(name):
     def loss(A, Y):
-        return (getattr(js, name)(A, Y, *arguments).x ** 2).sum()
+        return (solver(name, 8)(A, Y).values ** 2).sum()
 
-    assert check_lowering(jax.value_and_grad(loss, (0, 1)), A, Y) > 0
+    shapes = [(1024, 2048), (10 if name == "somp" else 10_000, 1024)]
+    arguments = (jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes)
+    text = check_lowering(jax.value_and_grad(loss, (0, 1)), *arguments)
+    tensors = set(re.findall(r"tensor<([\dx]+)x[fi]32>", text))
+    assert "dot_general" in text
+    assert 2**23 <= max(4 * math.prod(map(int, shape.split("x"))) for shape in tensors) <= 2**30
+
+
+@pytest.mark.parametrize("shared", ["keep", "x0", "operator"])
+def test_a_batch_of_matrices_stays_a_batch_beside_a_shared_array(shared):
+    def solve(A, y):
+        options = {"keep": {"keep": [0]}, "x0": {"x0": np.ones(200)}}.get(shared, {})
+        weights = js.operators.Diagonal(np.ones(200))
+        return js.htp(A @ weights if shared == "operator" else A, y, 3, **options).x
+
+    text = lowered_text(jax.vmap(solve), "cuda", (77, 40, 200), (77, 40))
+    assert re.search(r"dot_general.*tensor<77x(40x200|200x40)x", text)
+
+
+@pytest.mark.parametrize(("name", "k"), [("omp", 3), ("ols", 3), ("iht", 512), ("tuned_ist", 0)])
+def test_a_tpu_is_asked_for_no_64_bit_bitcast(name, k, x64):
+    gradient = jax.grad(lambda A, y: solver(name, k)(A, y).x.sum())
+    tpu, cpu = (
+        lowered_text(gradient, on, (600, 2048), (600,), dtype=float) for on in ("tpu", "cpu")
+    )
+    assert re.search(r"bitcast_convert.*64>", cpu) and not re.search(r"bitcast_convert.*64>", tpu)
+
+
+def test_what_a_tpu_runs_instead_gives_the_same(x64, monkeypatch):
+    B, _, y = problem(600, 2048, 30, dtype=np.float64, noise=0.01)
+    monkeypatch.setenv("JAXSPARSE_NATIVE", "0")
+
+    def answers():
+        jax.clear_caches()
+        calls = [("omp", 9), ("iht", 512), ("tuned_ist", 0)]
+        return [solver(name, k, max_steps=9)(B, 1e-9 * y).x for name, k in calls]
+
+    expected, choose = answers(), jax.lax.platform_dependent
+
+    def as_on_a_tpu(*arguments, tpu=None, **branches):
+        return tpu(*arguments) if tpu else choose(*arguments, **branches)
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", as_on_a_tpu)
+    np.testing.assert_allclose(answers(), expected, rtol=1e-9)
+    jax.clear_caches()
 
 
 @pytest.mark.parametrize(
     "name", ["ols", "romp", "iht", "lasso", "basis_pursuit", "tuned_ist", "vamp"]
 )
 def test_float32_stays_so_in_x64_mode(name, x64):
-    arguments = {"lasso": (0.1,)}.get(name, (3,) if name in SOLVERS else ())
-    traced = jax.make_jaxpr(jax.grad(lambda A: getattr(js, name)(A, Y[0], *arguments).x.sum()))(A)
+    traced = jax.make_jaxpr(jax.grad(lambda A: solver(name)(A, Y[0]).x.sum()))(A)
     dtypes = {str(getattr(v.aval, "dtype", "")) for e in equations(traced.jaxpr) for v in e.outvars}
     assert "float32" in dtypes and "float64" not in dtypes
 

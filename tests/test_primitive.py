@@ -16,8 +16,8 @@ import pytest
 from helpers import problem
 
 import jaxsparse as js
+from jaxsparse import _primitives
 from jaxsparse.cli import main
-from jaxsparse.core import primitive
 from jaxsparse.native import calls, loader
 from jaxsparse.solvers.omp import OMP
 
@@ -224,7 +224,7 @@ def test_without_kernels_calls_work_and_info_says_why(
     if fault == "refused":
         monkeypatch.setattr(jax.ffi, "register_ffi_target", refuse)
     if fault == "exports":
-        monkeypatch.setattr(primitive, "_SHOWS_EXPORTS", False)
+        monkeypatch.setattr(_primitives, "SHOWS_EXPORTS", False)
     assert main(["info"]) == 0 and words in capsys.readouterr().out
     jax.clear_caches()
     assert KERNEL not in program(solve, A, YS)

@@ -73,3 +73,14 @@ def test_the_coder():
         SparseCoder(X).fit(Y)
     with pytest.warns(ConvergenceWarning, match="MAX_STEPS on 2 of 2"):
         SparseCoder(X.T, solver_options={"max_steps": 1}).transform(Y)
+
+
+@pytest.mark.parametrize("offset", [1e4, 1e6, 4e6])
+def test_a_feature_with_a_large_offset_is_no_constant(offset):
+    Z = np.random.default_rng(0).standard_normal((100, 20))
+    features, target = (Z + offset * (np.arange(20) == 4)).astype("f"), 3 * Z[:, 4] + Z[:, 6]
+    exact = np.linalg.lstsq(
+        np.c_[features[:, [4, 6]].astype(float) - [offset, 0], np.ones(100)], target
+    )[0]
+    model = SparseRegressor(n_nonzero_coefs=2).fit(features, target)
+    np.testing.assert_allclose(model.coef_[[4, 6]], exact[:2], rtol=1e-4)

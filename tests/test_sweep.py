@@ -93,7 +93,7 @@ def test_an_interrupted_sweep_repeats_no_stored_trial(adaptive, tmp_path):
         mc.sweep(config, tmp_path / "broken", chunk_size=1)
     calls, limit = [], None
     stored = sum(row.trials for row in mc.load(tmp_path / "broken"))
-    rows = mc.sweep(config, tmp_path / "broken", chunk_size=1)
+    rows = mc.sweep(config, tmp_path / "broken", chunk_size=1, resume_changed=True)
     assert stored > 0 and len(calls) == sum(row.trials for row in rows) - stored
     mc.sweep(config, tmp_path / "unbroken", chunk_size=1)
     assert table(tmp_path / "broken") == table(tmp_path / "unbroken")

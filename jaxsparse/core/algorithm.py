@@ -1,14 +1,15 @@
 """What an algorithm must supply to run on the shared loop."""
 
 import abc
+import enum
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
-from jaxsparse._numerics import norm
+from jaxsparse._numerics import safe_norm
 from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.problem import Problem, residual
 from jaxsparse.core.solution import Status
@@ -16,6 +17,15 @@ from jaxsparse.core.supports import Sparse, thresholded
 
 RUNNING = Status.MAX_STEPS
 """The verdict of an algorithm that would go on, and so the status if nothing else applies."""
+
+
+class Answer(enum.Enum):
+    """What an algorithm returns, which says what to check and how to differentiate."""
+
+    FIT = enum.auto()  # the least-squares fit on its support, after every step
+    NEARS_FIT = enum.auto()  # that fit in the limit only
+    OPTIMUM = enum.auto()  # taken to be that fit, or with `lam` the lasso's
+    STEPS = enum.auto()  # whatever its steps leave; JAX must be able to differentiate them
 
 
 class State(NamedTuple):
@@ -28,7 +38,7 @@ class State(NamedTuple):
 
     @staticmethod
     def of(x: Sparse, r: Inexact[Array, " m"]) -> "State":
-        return State(x, norm(r), jnp.int32(RUNNING), r)
+        return State(x, safe_norm(r), jnp.int32(RUNNING), r)
 
     @staticmethod
     def dense(x: Inexact[Array, " n"], r: Inexact[Array, " m"], work: Any) -> "State":
@@ -50,6 +60,7 @@ class Outcome(NamedTuple):
     verdict: Int[Array, ""]
     num_steps: Int[Array, ""]
     history: tuple[Sparse, Float[Array, " max_steps"]] | None
+    is_warm_start: Bool[Array, ""]
 
 
 @dataclass(frozen=True)
@@ -69,6 +80,7 @@ class Algorithm(abc.ABC):
     judges_progress: ClassVar[bool] = False
     """Whether it may keep its iterate for a step and go on, and so says itself when it stalls."""
 
+    answer: ClassVar[Answer] = Answer.OPTIMUM
     shortest_cycle: ClassVar[int] = 0
     needs_spectrum: ClassVar[bool] = False
     takes_complex: ClassVar[bool] = True
@@ -86,6 +98,11 @@ class Algorithm(abc.ABC):
     def slots(self, n: int) -> int:
         """The length of the support that `init` makes."""
         return self.max_k
+
+    @property
+    def fitted_slots(self) -> int:
+        """For `Answer.STEPS`, the most atoms that a step fits by least squares."""
+        return 0
 
     @property
     def default_max_steps(self) -> int:

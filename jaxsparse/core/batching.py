@@ -71,6 +71,15 @@ def solve_grid(
     return stacks.map_in_chunks(solve_matrix, (own, requests), width)
 
 
+def solve_one(
+    algorithm: Algorithm, settings: Settings, source: Source, request: Request
+) -> Solution:
+    matrix = scaled(source, request.y.dtype, settings.normalize, algorithm.renormalizes)
+    if algorithm.needs_spectrum:
+        matrix = matrix._replace(dictionary=matrix.dictionary.with_spectrum())
+    return solve(algorithm, settings, matrix, posed(matrix, request, algorithm.max_k))
+
+
 def solve_on_threads(layout: Layout, source: Source, requests: Request) -> Solution:
     """Solve concrete requests that share one matrix, with a share for each core."""
     signals = len(requests.y)
@@ -116,7 +125,7 @@ def _solve_requests(layout: Layout, matrix: Scaled, requests: Request) -> Soluti
     A, max_k = matrix.dictionary, layout.algorithm.max_k
     m, n = A.shape
     pose = partial(posed, matrix, max_k=max_k, joint=layout.settings.joint)
-    run = partial(solve, layout.algorithm, layout.settings, A)
+    run = partial(solve, layout.algorithm, layout.settings, matrix)
 
     def solve_request(request: Request) -> Solution:
         if not layout.settings.joint:

@@ -3,17 +3,19 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple, TypedDict
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxsparse import _checks as checks
 from jaxsparse._checks import Data
-from jaxsparse.core.algorithm import Algorithm
+from jaxsparse._devices import with_own_transfers
+from jaxsparse.core.algorithm import Algorithm, Answer
 from jaxsparse.core.dispatch import dispatch
 from jaxsparse.core.index import Searchable, stands_for
 from jaxsparse.core.job import Operands
-from jaxsparse.core.loop import Settings
+from jaxsparse.core.loop import CHECKPOINTS, Settings
 from jaxsparse.core.problem import Request
 from jaxsparse.core.scaling import Source
 from jaxsparse.core.solution import Solution
@@ -26,6 +28,7 @@ Real = float | np.floating | Array
 
 DEFAULT_RTOL_IN_EPSILONS = 32
 _MAX_DEFAULT_BYTES = 2**30
+_LARGE_BYTES = 2**20
 
 
 class _LoopOptions(TypedDict, total=False):
@@ -69,6 +72,7 @@ class _Input(NamedTuple):
         return 0 if self.keep is None else len(self.keep)
 
 
+@with_own_transfers
 def call(
     name: str,
     build: Callable[[int], Algorithm],
@@ -102,6 +106,7 @@ def call(
     return _run(name, algorithm, settings, given, sparsity - given.kept, options, numbers)
 
 
+@with_own_transfers
 def call_without_k(
     name: str, build: Callable[[int, int], Algorithm], A: Linear, y: Data, options: OptionsWithoutK
 ) -> Solution:
@@ -113,6 +118,7 @@ def call_without_k(
     return _run(name, algorithm, settings, given, algorithm.max_k, options, numbers)
 
 
+@with_own_transfers
 def call_convex(
     name: str,
     algorithm: Algorithm,
@@ -144,7 +150,7 @@ def _input(name: str, A: Linear, y: Data, options: Mapping[str, Any], allowed: t
                 f"{name} has no option {key!r}; {checks.suggestion(key, known)}"
                 f"its shared options are {', '.join(known)}"
             )
-    matrix, signals = structured(A) or checks.as_array("A", A), checks.as_array("y", y)
+    matrix, signals = structured(A) or checks.borrowed_array("A", A), checks.as_array("y", y)
     checks.check_shapes(matrix.shape, signals.shape)
     keep = options.get("keep")
     if keep is not None:
@@ -186,23 +192,31 @@ def _run(
     A, y, dtype, keep, search = given
     _check_suited(name, algorithm, settings, given)
     real = np.finfo(dtype).dtype
-    signals = checks.finite_array("y", y, dtype)
-    indexed = None
-    if search is not None:  # it has its own copy of A, which is then needed for derivatives only
-        if (agrees := stands_for(search, A)) is not None:
-            signals *= jnp.where(agrees, 1, real.type(np.nan))
-        indexed = jnp.asarray(A, dtype) if checks.is_traced(A) else None
-    elif not isinstance(A, Operator):
-        A = checks.finite_array("A", A, dtype)
-    source = Source(A if search is None else search, keep)  # type: ignore[arg-type]
     request = Request(
-        y=signals,
+        y=checks.finite_array("y", y, dtype),
         k=_scalar(k, np.dtype(np.int32)),
         x0=_warm_start(name, algorithm, options.get("x0"), (*y.shape[:-1], A.shape[1]), dtype),
         max_steps=_scalar(_max_steps(algorithm, options), np.dtype(np.int32)),
         **{key: _scalar(value, real) for key, value in numbers.items() if value is not None},
     )
-    return dispatch(algorithm, settings, Operands(source, request, indexed))
+    if search is not None:  # it has its own copy of A, which is then needed for derivatives only
+        request = request._replace(valid=stands_for(search, A))
+        indexed = jnp.asarray(A, dtype) if checks.is_traced(A) else None
+        return dispatch(algorithm, settings, Operands(Source(search, keep), request, indexed))
+    # A large A is not copied if we can instead wait until the solve is done with it.
+    lent = isinstance(A, np.ndarray) and A.nbytes >= _LARGE_BYTES and _runs_now((request, keep))
+    if isinstance(A, np.ndarray) and not lent:
+        A = checks.owned(A)
+    if not isinstance(A, Operator):
+        A = checks.finite_array("A", A, dtype)
+    solution = dispatch(algorithm, settings, Operands(Source(A, keep), request))
+    return jax.block_until_ready(solution) if lent else solution
+
+
+def _runs_now(arguments: Any) -> bool:
+    """Whether a solve on these would run at once, rather than be traced for later."""
+    staged = jax.device_put(np.empty(0, np.float32))
+    return not any(map(checks.is_traced, jax.tree.leaves((arguments, staged))))
 
 
 def _check_suited(name: str, algorithm: Algorithm, settings: Settings, given: _Input) -> None:
@@ -225,7 +239,11 @@ def _check_suited(name: str, algorithm: Algorithm, settings: Settings, given: _I
 
 
 def _scalar(value: Any, dtype: np.dtype) -> Any:
-    return jnp.asarray(value, dtype) if checks.is_traced(value) else np.asarray(value, dtype)
+    if checks.is_traced(value):
+        return jnp.asarray(value, dtype)
+    if dtype.kind == "f" and value > 0:  # it has been checked, so the cast must not spoil it
+        value = min(max(value, float(np.finfo(dtype).tiny)), float(np.finfo(dtype).max))
+    return np.asarray(value, dtype)
 
 
 def _sparsity(k: Any, max_k: Any, limit: int) -> tuple[Count, int]:
@@ -259,11 +277,19 @@ def _settings(algorithm: Algorithm, options: Mapping[str, Any], joint: bool = Fa
     if iterate not in ("best", "last"):
         raise ValueError(f"iterate must be 'best' or 'last', but iterate = {iterate!r}")
     history = checks.flag("history", options.get("history", False))
+    max_steps, step_bound = _max_steps(algorithm, options), None
+    if algorithm.answer == Answer.STEPS and not checks.is_traced(max_steps):
+        step_bound = CHECKPOINTS  # in coarse rungs, so that another cap seldom compiles again
+        while step_bound < max_steps:
+            step_bound *= CHECKPOINTS
+    loose = any(options.get(key) is not None for key in ("atol", "rtol"))
     return Settings(
         normalize=checks.flag("normalize", options.get("normalize", True)),
         keep_best=iterate == "best",
-        history_rows=int(_max_steps(algorithm, options)) if history else None,
+        history_rows=int(max_steps) if history else None,
         joint=joint,
+        stops_short=algorithm.answer == Answer.NEARS_FIT and loose,
+        step_bound=step_bound,
     )
 
 

@@ -1,50 +1,66 @@
-"""Derivatives of a solution in A, y and lam, from its optimality condition on a fixed support.
+"""The derivative of a solve.
 
-The loop is never differentiated, so the cost does not depend on the number of steps.
+Where the answer meets an optimality condition, the derivative comes from that. Where it is only
+what the steps left, the steps are taken again and differentiated.
 """
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array
 
-from jaxsparse._numerics import epsilon, matmul, power_of_two_near, safe_norm
-from jaxsparse.core.derivative_rules import lasso_solution, least_squares, with_derivative_of
+from jaxsparse import _checks as checks
+from jaxsparse._primitives import Leaves, Tangents
+from jaxsparse.core import batching, optimality
+from jaxsparse.core.algorithm import Answer
 from jaxsparse.core.dictionary import gathers
+from jaxsparse.core.index import Searchable
 from jaxsparse.core.job import Job, Operands
-from jaxsparse.core.least_squares import MOST_ITERATIONS
+from jaxsparse.core.loop import CHECKPOINTS
 from jaxsparse.core.placement import automatically, within_mesh_of
-from jaxsparse.core.solution import History, Solution
+from jaxsparse.core.solution import Solution, Status
 from jaxsparse.operators.base import Operator
 
-Slots = TypeVar("Slots", Solution, History)
+_WORK_BYTES = 2**30  # for the problems that are differentiated at once
 
 
-def tangents_of(
-    job: Job, fields: Sequence[Array], leaves: Sequence[Array], tangents: Sequence[Array | None]
-) -> list[Array | None]:
-    """The tangents of a solution's leaves, from those of its operands. None stands for zero."""
-    moving = job.operands(tangents)
+def with_tangents(
+    job: Job, leaves: Leaves, tangents: Tangents, solve: Callable[[], Leaves]
+) -> tuple[Leaves, Tangents]:
+    """A solution's leaves, and their tangents from those of its operands."""
+    positions, moving = job.operands(range(len(leaves))), job.operands(tangents)
     if moving.request.step is not None:
-        warnings.warn(
+        _warn(
             "a solver's derivative in `step` is zero, because it holds the support fixed; learn "
-            "steps with js.learn.Unrolled, or pass jax.lax.stop_gradient(step)",
-            stacklevel=2,
+            "steps with js.learn.Unrolled, or pass jax.lax.stop_gradient(step)"
         )
-    counted = jax.tree.leaves(_arguments(job.operands(range(len(leaves)))))
+    counted = jax.tree.leaves(_arguments(positions))
     varied = {i: tangents[i] for i in counted if tangents[i] is not None}
     if not varied:
-        return [None] * len(fields)
+        return (fields := solve()), [None] * len(fields)
+
+    obstacle = _obstacle(job, job.operands(leaves), bool(jax.tree.leaves(_arguments(moving)[0])))
+    by_steps = job.algorithm.answer == Answer.STEPS and not obstacle
     with within_mesh_of(leaves):
-        found = _tangents(job, list(fields), list(leaves), varied)
-    return [found.get(i) for i in range(len(fields))]
+        fields = solve()  # of which the steps need only the sharding
+        again, found = _differentiated(job, by_steps, list(fields), list(leaves), varied)
+    if not by_steps and (obstacle := obstacle or _unfinished(job, job.solution(fields))):
+        _warn(
+            f"{obstacle}, so the derivative is not that of the x returned, but that of the "
+            "optimum on its support"
+        )
+    return again if by_steps else fields, [found.get(i) for i in range(len(fields))]
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=3)
 
 
 def _arguments(operands: Operands) -> tuple[Any, Any, Any]:
@@ -53,138 +69,73 @@ def _arguments(operands: Operands) -> tuple[Any, Any, Any]:
     return source.A if indexed is None else indexed, request.y, request.lam
 
 
-@partial(jax.jit, static_argnums=0)
-def _tangents(
-    job: Job, fields: list[Array], leaves: list[Array], tangents: dict[int, Array]
-) -> dict[int, Array]:
-    def attached(leaves: list[Array], fields: list[Array]) -> list[Array]:
-        operands = job.operands(leaves)
-        kept = 0 if operands.source.keep is None else len(operands.source.keep)
-        solution = job.solution(fields)
-        return jax.tree.leaves(
-            _differentiable(solution, *_arguments(operands), job.settings.normalize, kept)
-        )
+def _obstacle(job: Job, operands: Operands, in_matrix: bool) -> str | None:
+    """What keeps the derivative from being exact, as far as that is known when tracing."""
+    algorithm, (A, keep) = job.algorithm, operands.source
+    if job.settings.stops_short:
+        return "with atol or rtol this solver stops short of its limit"
+    if algorithm.answer != Answer.STEPS:
+        return None
+    if job.settings.step_bound is None:
+        return "with a traced max_steps this solver's steps cannot be differentiated"
+    if in_matrix and (algorithm.needs_spectrum or keep is not None):
+        return "this solve takes an SVD, so its steps cannot be differentiated in A"
+    if isinstance(A, Operator) and (
+        isinstance(A, Searchable) or not gathers(A, algorithm.fitted_slots)
+    ):
+        return "with an index or an iterative fit this solver's steps cannot be differentiated"
+    return None
 
-    def inexact_fields(varied: dict[int, Array]) -> dict[int, Array]:
+
+def _unfinished(job: Job, solution: Solution) -> str | None:
+    """The same from the status, which shows only outside `jit` and `vmap`."""
+    if job.algorithm.answer == Answer.FIT or checks.is_traced(solution.status):
+        return None
+    cut_short = (solution.status == np.int32(Status.MAX_STEPS)).any()
+    return "a solve ran out of steps" if not checks.is_traced(cut_short) and cut_short else None
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _differentiated(
+    job: Job, by_steps: bool, fields: list[Array], leaves: list[Array], tangents: dict[int, Array]
+) -> tuple[list[Array], dict[int, Array]]:
+    one = partial(_by_steps if by_steps else _by_optimality, job)
+    each = job.grid.mapped(one, _WORK_BYTES // _problem_bytes(job, job.operands(leaves), by_steps))
+
+    def solved(varied: dict[int, Array]) -> tuple[dict[int, Array], list[Array]]:
         moved, still = [varied.get(i, a) for i, a in enumerate(leaves)], lax.stop_gradient(fields)
-        found = automatically(job.grid.mapped(attached), still, moved, still)
-        return {i: a for i, a in enumerate(found) if jnp.issubdtype(a.dtype, jnp.inexact)}
+        found = automatically(each, still, moved, still)
+        return {i: a for i, a in enumerate(found) if jnp.issubdtype(a.dtype, jnp.inexact)}, found
 
-    return jax.jvp(inexact_fields, ({i: leaves[i] for i in tangents},), (tangents,))[1]
-
-
-def _differentiable(
-    solution: Solution, A: Array | Operator, y: Array, lam: Array | None, normalize: bool, kept: int
-) -> Solution:
-    """The same solution, with derivatives. Its first `kept` slots bear no penalty."""
-    slots = solution.mask.shape[-1]
-    penalties = None if lam is None else jnp.where(jnp.arange(slots) < kept, 0, lam)
-    if isinstance(A, Operator) and not gathers(A, min(slots, _room(y))):
-        attach = partial(_attached_by_products, A, penalties)
-    else:
-        attach = partial(_attached, A if isinstance(A, Operator) else A.T, penalties, normalize)
-
-    def one(solution: Solution, y: Array) -> Solution:
-        history = solution.history and jax.vmap(attach, (0, None))(solution.history, y)
-        return replace(attach(solution, y), history=history)
-
-    return one(solution, y) if y.ndim == 1 else jax.vmap(one)(solution, y)
-
-
-def _room(y: Array) -> int:
-    """No more atoms are independent than y has real dimensions."""
-    return y.shape[-1] * (1 + jnp.iscomplexobj(y))
-
-
-def _attached(
-    source: Array | Operator, lam: Array | None, normalize: bool, slots: Slots, y: Array
-) -> Slots:
-    """From the atoms themselves. `source` is an operator, or has them as its rows."""
-    fixed, among = lax.stop_gradient(source), slice(None)
-    n = source.shape[1] if isinstance(source, Operator) else len(source)
-    if slots.mask.size == n > _room(y):
-        sizes = (
-            fixed.column_norms(y.dtype) if isinstance(fixed, Operator) else abs(fixed).max(axis=1)
-        )
-        terms = jnp.abs(slots.values) * sizes[slots.indices]
-        among = lax.top_k(jnp.where(slots.mask, terms, -1), _room(y))[1]  # type: ignore[assignment]
-    used, indices = slots.mask[among], slots.indices[among]
-    atoms = source._atoms(indices, y.dtype) if isinstance(source, Operator) else source[indices]
-    atoms = jnp.where(used[:, None], atoms, 0)
-
-    peaks = jnp.abs(lax.stop_gradient(atoms)).max(axis=1)
-    lengths = power_of_two_near(peaks if normalize else jnp.full_like(peaks, peaks.max()))
-    if normalize:  # the least norm is that of the coefficients on unit atoms
-        lengths *= jnp.where(used, jax.vmap(safe_norm)(atoms / lengths[:, None]), 1)
-    y_scale = power_of_two_near(jnp.abs(lax.stop_gradient(y)).max())
-    unit_atoms, unit_y = atoms / lengths[:, None], y / y_scale
-
-    def coefficients(atoms: Array, y: Array, lengths: Array, lam: Any, start: Any) -> Array:
-        if lam is None:
-            return least_squares(atoms, y) / lengths
-        return lasso_solution(atoms, y, lam / lengths, start) / lengths
-
-    given = slots.values[among]
-    start = None if lam is None else given / y_scale * lax.stop_gradient(lengths)
-    penalty = None if lam is None else lam[among] / y_scale
-    found = with_derivative_of(
-        lambda scale, *rest: scale * coefficients(*rest),
-        *(given, y_scale, unit_atoms, unit_y, lengths, penalty, start),
+    _, found, again = jax.jvp(
+        solved, ({i: leaves[i] for i in tangents},), (tangents,), has_aux=True
     )
-    found = jnp.where(used, found, given)
-    residual_norm = with_derivative_of(
-        lambda scale, atoms, y, x: scale * safe_norm(y - matmul(x / scale, atoms)),
-        *(slots.residual_norm, y_scale, atoms, unit_y, jnp.where(used, found, 0)),
+    return again, found
+
+
+def _by_optimality(job: Job, leaves: list[Array], fields: list[Array]) -> list[Array]:
+    operands = job.operands(leaves)
+    kept = 0 if operands.source.keep is None else len(operands.source.keep)
+    solution, normalize = job.solution(fields), job.settings.normalize
+    return jax.tree.leaves(optimality.attached(solution, *_arguments(operands), normalize, kept))
+
+
+def _by_steps(job: Job, leaves: list[Array], _: list[Array]) -> list[Array]:
+    source, request, _ = job.operands(leaves)  # type: ignore[assignment]
+    y, request = request.y, lax.stop_gradient(request)
+    request = request._replace(y=jnp.where(request.y.any(), y, request.y))  # steps on 0 are 0/0
+    settings = replace(job.settings, reversible=True)
+    return jax.tree.leaves(batching.solve_one(job.algorithm, settings, source, request))
+
+
+def _problem_bytes(job: Job, operands: Operands, by_steps: bool) -> int:
+    """A bound on the largest array that differentiating one problem makes."""
+    (m, n), A, y = job.shape, operands.source.A, operands.request.y
+    atoms = (
+        job.algorithm.fitted_slots
+        if by_steps
+        else optimality.gathered_slots(A, job.slots(operands), y)
     )
-    return replace(slots, values=slots.values.at[among].set(found), residual_norm=residual_norm)
-
-
-def _attached_by_products(A: Operator, lam: Array | None, slots: Slots, y: Array) -> Slots:
-    """By conjugate gradients on the optimality condition. The atoms must be independent."""
-    y_scale = power_of_two_near(jnp.abs(lax.stop_gradient(y)).max())
-
-    def misfit(A: Operator, y: Array, values: Array, slots: Slots) -> Array:
-        return y - A.mv(jnp.zeros(A.shape[1], y.dtype).at[slots.indices].add(values))
-
-    def coefficients(A: Operator, y: Array, lam: Any, slots: Slots, scale: Array) -> Array:
-        norms = lax.stop_gradient(A).column_norms(y.dtype)[slots.indices]
-        used = slots.mask & (norms > 0)
-        lengths = jnp.where(used, norms, 1)
-
-        def imbalance(x: Array) -> Array:
-            r = misfit(A, y, jnp.where(used, x / lengths, 0), slots)
-            force = -A.rmv(r)[slots.indices]
-            if lam is not None:
-                force += lam * x / jnp.abs(jnp.where(x != 0, x, 1))
-            return jnp.where(used, force / lengths, x)
-
-        def root(imbalance: Any, x: Array) -> Array:
-            if lam is not None:
-                return x
-            force, linear = jax.linearize(imbalance, x)
-            return x - _solved(linear, force)
-
-        return (
-            scale
-            * lax.custom_root(imbalance, slots.values / scale * lengths, root, _solved)
-            / lengths
-        )
-
-    penalty = None if lam is None else lam / y_scale
-    found = with_derivative_of(coefficients, slots.values, A, y / y_scale, penalty, slots, y_scale)
-    found = jnp.where(slots.mask, found, slots.values)
-    residual_norm = with_derivative_of(
-        lambda A, y, x, slots, scale: scale * safe_norm(misfit(A, y, x / scale, slots)),
-        *(slots.residual_norm, A, y / y_scale, found, slots, y_scale),
-    )
-    return replace(slots, values=found, residual_norm=residual_norm)
-
-
-def _solved(linear: Callable[[Array], Array], b: Array) -> Array:
-    """The solution of a positive definite system. `cg` alone cannot be transposed in b."""
-
-    def solve(linear: Callable[[Array], Array], b: Array) -> Array:
-        size = power_of_two_near(jnp.abs(b).max())
-        return size * cg(linear, b / size, tol=8 * epsilon(b), maxiter=MOST_ITERATIONS)[0]
-
-    return lax.custom_linear_solve(linear, b, solve, transpose_solve=solve)
+    entries = 4 * atoms * max(m, atoms) + (2 * CHECKPOINTS if by_steps else 4) * (m + n)
+    channels = y.shape[-2] if job.settings.joint else 1
+    return entries * channels * (1 + (job.settings.history_rows or 0)) * y.dtype.itemsize

@@ -23,4 +23,4 @@ def dispatch(algorithm: Algorithm, settings: Settings, operands: Operands) -> So
     native = primitive.native_setting() if has_kernel(algorithm, settings, operands) else "0"
     job = Job(algorithm, settings, (m, n), structure, grid, native)
     with within_mesh_of(leaves):
-        return job.solution(primitive.bind(job, leaves))
+        return job.solution(primitive.solve(job, leaves))

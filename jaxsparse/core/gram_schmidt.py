@@ -139,7 +139,7 @@ class CorrelationBasis(NamedTuple):
         least_energy = jnp.maximum(squared(gain), self.energy - _energy_error(problem))
         useful = (
             resolved
-            & (least_energy > problem.tolerance**2)
+            & (least_energy > problem.goal**2)
             & (jnp.abs(match) > _CORRELATION_ERROR * problem.noise_floor)
         )
         basis = CorrelationBasis(

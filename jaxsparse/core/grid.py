@@ -5,9 +5,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+
+from jaxsparse.core import stacks
+
+Function = Callable[[list[Array], Any], Any]
 
 
 @dataclass(frozen=True)
@@ -28,11 +33,28 @@ class Grid:
             leaves[leaf].shape[self.axes_of(leaf).index(axis)] for axis, leaf in enumerate(owners)
         )
 
-    def mapped(self, function: Callable[[list[Array], Any], Any]) -> Callable[..., Any]:
-        """`function` of the leaves and of a tree that has every axis, for all problems."""
-        for varying in reversed(self.axes):
-            function = jax.vmap(function, ([0 if own else None for own in varying], 0))
-        return function
+    def mapped(self, function: Function, width: int) -> Function:
+        """`function` of the leaves and of a tree that has every axis, for all problems.
+
+        At most `width` run at once, in the backward pass too.
+        """
+        if not self.axes:
+            return function
+        varying, inner = self.axes[0], Grid(self.axes[1:]).mapped(function, width)
+
+        def over_first_axis(leaves: list[Array], tree: Any) -> Any:
+            own, shared = eqx.partition(leaves, list(varying))
+
+            def one(stack: Any) -> Any:
+                return inner(eqx.combine(stack[0], shared), stack[1])
+
+            size, *rest = self.sizes(leaves)
+            at_once = max(width // max(math.prod(rest), 1), 1)
+            if size <= at_once:
+                return jax.vmap(one)((own, tree))
+            return stacks.map_blocks(jax.checkpoint(jax.vmap(one)), (own, tree), at_once)
+
+        return over_first_axis
 
 
 @dataclass(frozen=True)

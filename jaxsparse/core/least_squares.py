@@ -6,7 +6,6 @@ the atoms are too many to form.
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
@@ -125,8 +124,8 @@ def pseudo_inverse(atoms: Inexact[Array, "slots m"]) -> Inexact[Array, "slots m"
     """That of the matrix whose columns are `atoms`. Rows of zeros are unused slots."""
 
     def by_svd() -> Array:
-        spectrum = Spectrum.of(atoms.T)
-        return jax.vmap(spectrum.solve, 1, 1)(jnp.eye(atoms.shape[1], dtype=atoms.dtype))
+        left, values, right = Spectrum.of(atoms.T)
+        return matmul(left / jnp.where(values > 0, values, 1)[None, :], right).conj().T
 
     gram = matmul(atoms.conj(), atoms.T)
     gram += jnp.diag(jnp.diagonal(gram) == 0)

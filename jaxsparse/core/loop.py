@@ -1,8 +1,9 @@
 """The one loop: it counts, stops, keeps the best iterate and records history."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +12,19 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsparse._numerics import any_in_batch, select, with_entry
 from jaxsparse.core.algorithm import RUNNING, Algorithm, Outcome, State
+from jaxsparse.core.audit import solution_of
 from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.problem import Problem
+from jaxsparse.core.scaling import Scaled
 from jaxsparse.core.searching import stepper
-from jaxsparse.core.solution import History, Solution, Status
+from jaxsparse.core.solution import Solution, Status
 from jaxsparse.core.supports import Sparse
 
 DIVERGENCE_FACTOR = 1e6
 """A residual this many times ‖y‖, or the warm start's residual if that is larger, diverged."""
+
+CHECKPOINTS = 64
+"""How many states each level of a differentiated loop keeps."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,9 @@ class Settings:
     keep_best: bool
     history_rows: int | None  # None if no history is kept
     joint: bool  # whether the rows of y are channels with one support
+    stops_short: bool = False  # whether a tolerance may end it before the limit that it nears
+    step_bound: int | None = None  # on `max_steps`, where the steps may have to be differentiated
+    reversible: bool = False  # whether they are being differentiated
 
 
 class _Carry(NamedTuple):
@@ -40,39 +49,11 @@ class _Carry(NamedTuple):
     history: tuple[Sparse, Float[Array, " max_steps"]] | None
 
 
-def solve(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Problem) -> Solution:
+def solve(algorithm: Algorithm, settings: Settings, matrix: Scaled, problem: Problem) -> Solution:
     """Solve one problem, and report it in the caller's scale."""
+    A = matrix.dictionary
     outcome = algorithm.solve(A, problem, lambda form: _loop(form, settings, A, problem))
-    n = A.shape[1]
-
-    def reported(x: Sparse, residual_norm: Array) -> dict[str, Array]:
-        indices, values = x.indices, x.values * A.scales(x.indices)
-        if A.kept is not None and problem.y_kept is not None:
-            indices = jnp.concatenate([A.kept.indices, indices])[:n]
-            values = jnp.concatenate([A.kept.fitted(problem.y_kept, x), values])[:n]
-        mask, values = (indices < n) & problem.finite, values * problem.y_scale
-        return {
-            "indices": jnp.where(mask, indices, 0),
-            "values": jnp.where(problem.finite, jnp.where(mask, values, 0), jnp.nan),
-            "mask": mask,
-            "residual_norm": jnp.where(problem.finite, residual_norm * problem.y_scale, jnp.nan),
-        }
-
-    met = problem.over_channels(outcome.residual_norm) <= problem.tolerance
-    status = jnp.where(met, jnp.int32(Status.CONVERGED), outcome.verdict)
-    answer = reported(outcome.x, outcome.residual_norm)
-    diverged = status == Status.DIVERGED
-    finite = problem.finite & (diverged | jnp.isfinite(answer["values"]).all())
-    status = jnp.where(finite, status, jnp.int32(Status.NONFINITE))
-    return Solution(
-        **answer,
-        num_steps=outcome.num_steps,
-        status=jnp.where(problem.valid_k, status, jnp.int32(Status.INVALID_K)),
-        history=None
-        if outcome.history is None
-        else History(**jax.vmap(reported)(*outcome.history)),
-        n=n,
-    )
+    return solution_of(algorithm, matrix, problem, outcome)
 
 
 def _loop(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Problem) -> Outcome:
@@ -81,7 +62,7 @@ def _loop(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Prob
     ceiling = DIVERGENCE_FACTOR * jnp.maximum(problem.y_norm, start.residual_norm)
 
     def running(state: State) -> Bool[Array, ""]:
-        unmet = problem.over_channels(state.residual_norm) > problem.tolerance
+        unmet = problem.over_channels(state.residual_norm) > problem.goal
         return (state.verdict == RUNNING) & unmet
 
     # One predicate for a whole batch keeps t unbatched, and spares `vmap` from copying the work
@@ -126,7 +107,8 @@ def _loop(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Prob
         history=jax.tree.map(blank_rows, _iterate(start)) if rows is not None else None,
     )
     if rows != 0:
-        end = lax.while_loop(unfinished, advance, end)
+        bounded = partial(_reversible_loop, settings.step_bound)
+        end = (bounded if settings.reversible else lax.while_loop)(unfinished, advance, end)
 
     # A running residual can meet a tolerance that the true one misses by rounding.
     stalled = (end.state.verdict == RUNNING) & ~running(end.state)
@@ -135,7 +117,28 @@ def _loop(algorithm: Algorithm, settings: Settings, A: Dictionary, problem: Prob
     if history is not None:
         written = jnp.arange(rows) < end.num_steps
         history = jax.vmap(select, (0, 0, None))(written, history, _iterate(last))
-    return Outcome(*(end.best or _iterate(last)), last.verdict, end.num_steps, history)
+    x, residual_norm = end.best or _iterate(last)
+    is_warm_start = (residual_norm == start.residual_norm) & (problem.x0 is not None)
+    return Outcome(x, residual_norm, last.verdict, end.num_steps, history, is_warm_start)
+
+
+def _reversible_loop(bound: Any, unfinished: Callable, advance: Callable, carry: _Carry) -> _Carry:
+    """A `while_loop` of at most `bound` steps that has a reverse derivative.
+
+    Scans are nested, and each keeps only its own carries and skips what is not needed.
+    """
+    length = min(bound, CHECKPOINTS)
+    inner = (
+        advance
+        if bound <= CHECKPOINTS
+        else partial(_reversible_loop, -(-bound // length), unfinished, advance)
+    )
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def part(carry: _Carry, _: None) -> tuple[_Carry, None]:
+        return lax.cond(unfinished(carry), inner, lambda carry: carry, carry), None
+
+    return lax.scan(part, carry, length=length)[0]
 
 
 def _iterate(state: State) -> tuple[Sparse, Float[Array, ""]]:

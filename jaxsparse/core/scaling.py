@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxsparse._numerics import epsilon, power_of_two_near, squared
+from jaxsparse._numerics import are_distinct, epsilon, power_of_two_near, squared
+from jaxsparse._tangents import quotient
 from jaxsparse.core.dictionary import Dense, Dictionary, MatrixFree
 from jaxsparse.core.kept import Kept
 from jaxsparse.core.placement import Axes
@@ -36,6 +37,8 @@ class Scaled(NamedTuple):
     dictionary: Dictionary
     unit_step: Float[Array, ""]  # what the caller's step of 1 becomes on `dictionary`
     finite: Bool[Array, ""]
+    valid: Bool[Array, ""] | bool = True  # whether traced arrays hold what concrete ones must
+    whole: Dictionary | None = None  # before the kept atoms were taken out, if there are any
 
 
 def scaled(
@@ -47,12 +50,12 @@ def scaled(
     """
     A, keep = source
     norms = A.column_norms(dtype) if isinstance(A, Operator) else column_norms(A)
-    longest = jnp.where(jnp.isfinite(norms), norms, jnp.inf).max()
+    longest = jnp.where(jnp.isfinite(norms), lax.stop_gradient(norms), jnp.inf).max()
     if columns:
         longest = lax.pmax(longest, columns)
     if normalize:
         size, lengths = jnp.ones((), norms.dtype), None
-        scale = jnp.where(norms > 0, 1 / jnp.where(norms > 0, norms, 1), 0)
+        scale = quotient(jnp.ones_like(norms), norms)
     else:
         size = 2 * power_of_two_near(longest)
         scale, lengths = jnp.where(norms > 0, 1 / size, 0), norms / size
@@ -63,14 +66,17 @@ def scaled(
     else:
         dense = Dense(A, scale=scale, lengths=lengths)
         dictionary = Sharded.of(dense, columns) if columns else dense
+    valid, whole = A._is_valid() if isinstance(A, Operator) else True, None
     if keep is not None:
+        valid, whole = valid & are_distinct(keep, dictionary.shape[1]), dictionary
         kept, anew = _kept(dictionary, keep), anew and normalize
         if isinstance(dictionary, Sharded):
             local = _without(dictionary.local, kept, dictionary.own(keep), anew)
             dictionary = Sharded.of(local, columns)
         else:
             dictionary = _without(dictionary, kept, keep, anew)
-    return Scaled(dictionary, size**2, jnp.isfinite(longest))
+    # The reciprocal of a longer column would be flushed to 0.
+    return Scaled(dictionary, size**2, longest < 0.5 / float(jnp.finfo(dtype).tiny), valid, whole)
 
 
 def _kept(A: Dictionary, keep: Support) -> Kept:

@@ -4,6 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
+from jaxsparse._numerics import using_bits
+
 _WORD = 32
 
 
@@ -37,6 +39,10 @@ def many_largest(sizes: Float[Array, " n"], count: ArrayLike, slots: int) -> Int
 
 
 def median(sizes: Float[Array, " n"]) -> Float[Array, ""]:
+    return using_bits(_median_by_counting, jnp.median, sizes)
+
+
+def _median_by_counting(sizes: Float[Array, " n"]) -> Float[Array, ""]:
     keys, half = bit_patterns(sizes), sizes.size // 2 + 1
     lower = jnp.where(keys >= _cut(keys, half)[0], sizes, jnp.inf).min()
     above = sizes > lower

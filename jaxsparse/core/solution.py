@@ -1,7 +1,9 @@
 """What a solver returns."""
 
 import enum
-from functools import partial
+import operator
+from functools import partial, reduce
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,7 +16,7 @@ from jaxsparse.core.placement import automatically, within_mesh_of
 
 
 class Status(enum.IntEnum):
-    """Why a solver stopped. The first that applies is reported."""
+    """Why a solver stopped. `docs/solvers.md` says which is reported where several apply."""
 
     INVALID_K = 0
     NONFINITE = 1
@@ -23,6 +25,8 @@ class Status(enum.IntEnum):
     SPARSITY_REACHED = 4
     STATIONARY = 5
     MAX_STEPS = 6
+    INVALID_INPUT = 7
+    INACCURATE = 8
 
     @property
     def message(self) -> str:
@@ -38,7 +42,14 @@ _MESSAGES = {
     Status.SPARSITY_REACHED: "the support is full",
     Status.STATIONARY: "further steps would not improve the fit",
     Status.MAX_STEPS: "the solver ran out of steps; raise max_steps",
+    Status.INVALID_INPUT: "a traced value is out of range; call without jit or vmap to see which",
+    Status.INACCURATE: (
+        "rounding or an inner limit spoiled the answer; use float64, rescale A and y, pass an "
+        "operator as its matrix, or on columns that are much alike use ols or lasso"
+    ),
 }
+FINISHED = (Status.CONVERGED, Status.SPARSITY_REACHED, Status.STATIONARY)
+_UNDEFINED = (Status.NONFINITE, Status.INVALID_INPUT)  # for which x is NaN
 
 
 class History(eqx.Module):
@@ -75,7 +86,7 @@ class Solution(eqx.Module):
 
     @property
     def x(self) -> Inexact[Array, "*batch n"]:
-        """The dense answer, built on each access. All NaN where the status is `NONFINITE`."""
+        """The dense answer, built on each access. NaN for `NONFINITE` and `INVALID_INPUT`."""
         if self._in_numpy:
             return _beside(self.values, x_in_numpy(self))
         with within_mesh_of(self):
@@ -87,15 +98,14 @@ class Solution(eqx.Module):
         if self._in_numpy:
             return _beside(self.mask, _scatter_in_numpy(self, self.mask))
         with within_mesh_of(self):
-            return _scatter(self, self.mask, jnp.zeros_like(self.status, bool))
+            return _dense_support(self)
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether the solver finished. It does not say that x is the true signal."""
-        finished = (Status.CONVERGED, Status.SPARSITY_REACHED, Status.STATIONARY)
         if self._in_numpy:
-            return _beside(self.status, np.isin(np.asarray(self.status), finished))
-        return jnp.isin(self.status, jnp.array([int(s) for s in finished], self.status.dtype))
+            return _beside(self.status, _among(np.asarray(self.status), FINISHED))
+        return _finished(self.status)
 
     @property
     def _in_numpy(self) -> bool:
@@ -113,7 +123,13 @@ class Solution(eqx.Module):
         return _summary(jax.device_get(self))
 
 
-@jax.jit
+def _among(status: Any, codes: tuple[Status, ...]) -> Any:
+    return reduce(operator.or_, (status == int(code) for code in codes))
+
+
+_finished = jax.jit(partial(_among, codes=FINISHED))
+
+
 def _scatter(solution: Solution, per_slot: Array, background: Array) -> Array:
     n = solution.n
 
@@ -127,7 +143,7 @@ def _scatter(solution: Solution, per_slot: Array, background: Array) -> Array:
 
 def x_in_numpy(solution: Solution) -> np.ndarray:
     dense = _scatter_in_numpy(solution, solution.values)
-    dense[np.asarray(solution.status) == Status.NONFINITE] = np.nan
+    dense[_among(np.asarray(solution.status), _UNDEFINED)] = np.nan
     return dense
 
 
@@ -141,13 +157,18 @@ def _scatter_in_numpy(solution: Solution, per_slot: Array) -> np.ndarray:
 
 
 def _beside(like: Array, array: np.ndarray) -> Array:
-    return jax.device_put(array, like.sharding if like.committed else None)
+    return jax.device_put(np.asarray(array), like.sharding if like.committed else None)
 
 
 @jax.jit
 def _dense_x(solution: Solution) -> Array:
-    background = jnp.where(solution.status == Status.NONFINITE, jnp.float32(jnp.nan), 0)
+    background = jnp.where(_among(solution.status, _UNDEFINED), jnp.float32(jnp.nan), 0)
     return _scatter(solution, solution.values, background)
+
+
+@jax.jit
+def _dense_support(solution: Solution) -> Array:
+    return _scatter(solution, solution.mask, jnp.zeros_like(solution.status, bool))
 
 
 def _summary(solution: Solution) -> str:

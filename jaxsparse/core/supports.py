@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
-from jaxsparse._numerics import entry, epsilon
+from jaxsparse._numerics import entry, epsilon, using_bits
 from jaxsparse.core.selection import bit_patterns, many_largest
 
 Support = Int[Array, " slots"]
@@ -68,10 +68,13 @@ def strongest(z: Inexact[Array, " n"]) -> Int[Array, ""]:
     On the CPU `argmax` is several times slower than `max`, and `max` is fastest on integers. So
     find the best block by its bit patterns, and look inside.
     """
-    blocks = jnp.pad(jnp.abs(z), (0, -z.size % _BLOCK)).reshape(-1, _BLOCK)
-    keys = bit_patterns(blocks)
-    block = lax.argmax(keys.max(axis=1), 0, jnp.int32)
-    return block * _BLOCK + lax.argmax(entry(keys, block), 0, jnp.int32)
+
+    def by_blocks(sizes: Array) -> Array:
+        keys = bit_patterns(jnp.pad(sizes, (0, -z.size % _BLOCK)).reshape(-1, _BLOCK))
+        block = lax.argmax(keys.max(axis=1), 0, jnp.int32)
+        return block * _BLOCK + lax.argmax(entry(keys, block), 0, jnp.int32)
+
+    return using_bits(by_blocks, lambda sizes: lax.argmax(sizes, 0, jnp.int32), jnp.abs(z))
 
 
 def ranked(
@@ -86,9 +89,13 @@ def ranked(
 
 def largest(z: Inexact[Array, " n"], count: ArrayLike, slots: int) -> Support:
     """Where the `count` largest non-zero |z| are, in ascending order of index."""
+
+    def by_sorting(sizes: Array) -> Support:
+        return lax.sort(ranked(sizes, count, slots)[1], is_stable=False)
+
     if slots >= _MANY and z.size >= 4 * slots:
-        return many_largest(jnp.abs(z), count, slots)
-    return lax.sort(ranked(jnp.abs(z), count, slots)[1], is_stable=False)
+        return using_bits(lambda sizes: many_largest(sizes, count, slots), by_sorting, jnp.abs(z))
+    return by_sorting(jnp.abs(z))
 
 
 def outside(z: Array, support: Support) -> Array:

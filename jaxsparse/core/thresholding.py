@@ -7,10 +7,12 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from jaxsparse import _checks as checks
+from jaxsparse._devices import with_own_transfers
 from jaxsparse.core.call import Count, Data
 from jaxsparse.core.supports import shrunk
 
 
+@with_own_transfers
 def hard_threshold(z: Data, k: Count) -> Inexact[Array, "*batch n"]:
     """H_k(z): keep the k entries of largest modulus along the last axis, and zero the rest.
 
@@ -23,6 +25,7 @@ def hard_threshold(z: Data, k: Count) -> Inexact[Array, "*batch n"]:
     return jnp.where(_among_largest(jnp.abs(z), _count("k", k, z)), z, 0)
 
 
+@with_own_transfers
 def soft_threshold(z: Data, t: Data) -> Inexact[Array, "*shape"]:
     """Lower the modulus of each entry of z by t, stopping at zero: the proximal map of t‖·‖₁.
 
@@ -44,6 +47,7 @@ def soft_threshold(z: Data, t: Data) -> Inexact[Array, "*shape"]:
     return shrunk(z, jnp.broadcast_to(jnp.asarray(given, z.real.dtype), z.shape))
 
 
+@with_own_transfers
 def partial_hard_threshold(
     z: Data, support: Data, k: Count, l: Count
 ) -> Inexact[Array, "*batch n"]:

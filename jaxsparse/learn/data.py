@@ -29,8 +29,8 @@ def checked_batch(name: str, data: Any, A: Array) -> Batch:
     x, y = data if pair else (None, data)
     if isinstance(y, tuple):
         raise ValueError(f"{name} must be y or a pair (x, y), each with a row for each signal")
-    y = checks.as_array(f"y of {name}", y)
-    x = None if x is None else checks.as_array(f"x of {name}", x)
+    y = checks.borrowed_array(f"y of {name}", y)
+    x = None if x is None else checks.borrowed_array(f"x of {name}", x)
     if y.ndim != 2 or y.shape[1] != m or not len(y) or (x is not None and x.shape != (len(y), n)):
         found = f"shape {y.shape}" if x is None else f"shapes {x.shape} and {y.shape}"
         raise ValueError(

@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxsparse._numerics import entry, matmul, safe_norm
-from jaxsparse.core.derivative_rules import inverse_of, with_derivative_of
+from jaxsparse._tangents import with_derivative_of
+from jaxsparse.core.derivative_rules import inverse_of
 from jaxsparse.core.dictionary import Dense
 from jaxsparse.core.problem import Problem
 from jaxsparse.core.supports import Sparse, Support, largest, outside, shrunk

@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxsparse import _checks as checks
+from jaxsparse._tangents import with_derivative_of
 from jaxsparse.core.call import Count, Data
-from jaxsparse.core.derivative_rules import with_derivative_of
 from jaxsparse.core.thresholding import hard_threshold
 
 WIDTH = 0.05  # of the smoothed step, as a share of the threshold

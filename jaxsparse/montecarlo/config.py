@@ -14,6 +14,7 @@ from typing import Any
 from jaxsparse import _checks as checks
 from jaxsparse.montecarlo import problems
 from jaxsparse.montecarlo.entrants import Entrant, entrant
+from jaxsparse.montecarlo.fingerprints import fingerprint
 from jaxsparse.montecarlo.problems import Source
 from jaxsparse.montecarlo.trials import Cell, Criterion, Task
 
@@ -49,6 +50,7 @@ class Plan:
     criterion: Criterion
     adaptive: bool
     identity: dict[str, Any]  # equal for configs that give the same results, defaults left out
+    fingerprints: dict[str, str]  # of the user's functions and objects, by their names
 
 
 def read(config: Config) -> dict[str, Any]:
@@ -107,7 +109,15 @@ def plan(config: Mapping[str, Any]) -> Plan:
         if identity[key] in (default, [default]):
             del identity[key]
     tasks = [Task(solver, cell) for cell in cells for solver in entrants]
-    return Plan(tasks, trials, seed, rule, adaptive, identity)
+    functions = {
+        f"{key} {s.name}": s.function
+        for key in ("matrix", "signal")
+        for s in axes[key]
+        if s.function
+    }
+    functions |= {f"solver {e.label}": (e.function, e.options) for e in entrants if not e.is_plain}
+    marks = {name: fingerprint(function) for name, function in functions.items()}
+    return Plan(tasks, trials, seed, rule, adaptive, identity, marks)
 
 
 def lines(cells: list[Cell]) -> list[list[Cell]]:

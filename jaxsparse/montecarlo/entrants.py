@@ -1,10 +1,9 @@
 """Any function with a solver's signature, and the way it wants to be given k."""
 
 import enum
-import inspect
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,9 +11,10 @@ import numpy as np
 
 from jaxsparse import _checks as checks
 from jaxsparse import solvers
+from jaxsparse.core import primitive
 from jaxsparse.core.algorithm import Algorithm
-from jaxsparse.core.primitive import job_in
 from jaxsparse.montecarlo.problems import digest, function_source
+from jaxsparse.montecarlo.signatures import Signature
 from jaxsparse.native import loader
 
 _MIN_CAPACITY = 16
@@ -35,38 +35,28 @@ class Entrant:
     options: tuple[tuple[str, Any], ...]
     given: frozenset[str]  # the options' names, also of those bound into `function`
     built_in: bool
+    is_plain: bool  # built in, with options that its name shows in full
     label: str = field(compare=False)
     identity: str = field(compare=False)
-
-    @cached_property
-    def _parameters(self) -> dict[str, inspect.Parameter]:
-        try:
-            return dict(inspect.signature(self.function).parameters)
-        except (TypeError, ValueError):
-            return {"args": inspect.Parameter("args", inspect.Parameter.VAR_POSITIONAL)}
+    signature: Signature = field(compare=False)
 
     def styles(self) -> list[Style]:
         """How to try passing k, the way that compiles least often first."""
-        parameters = list(self._parameters.values())
-        if not _takes_k(parameters, self.given):
+        if self.signature.k is None:
             return [Style.ABSENT]
+        parameters = self.signature.parameters.values()
         open_ended = any(p.name == "max_k" or p.kind == p.VAR_KEYWORD for p in parameters)
         first = [Style.TRACED_WITH_CAPACITY] if open_ended and "max_k" not in self.given else []
         return [*first, Style.TRACED, Style.STATIC]
 
-    def __call__(self, style: Style, A: Any, y: Any, k: Any, capacity: int, **more: Any) -> Any:
-        options = dict(self.options) | more
-        if style == Style.ABSENT:
-            return self.function(A, y, **options)
-        named = "max_k" in self._parameters and "max_k" not in self.given
-        if style == Style.TRACED_WITH_CAPACITY or (style == Style.STATIC and named):
-            options["max_k"] = capacity
-        if (
-            "k" in self._parameters
-            and self._parameters["k"].kind != inspect.Parameter.POSITIONAL_ONLY
-        ):
-            return self.function(A, y, k=k, **options)
-        return self.function(A, y, k, **options)
+    def __call__(
+        self, style: Style, A: Any, y: Any, k: Any, capacity: int, sigma: Any = None, **more: Any
+    ) -> Any:
+        positional, named = self.signature.arguments(k, sigma)
+        needs_room = "max_k" in self.signature.parameters and "max_k" not in self.given
+        if style == Style.TRACED_WITH_CAPACITY or (style == Style.STATIC and needs_room):
+            named["max_k"] = capacity
+        return self.function(A, y, *positional, **dict(self.options) | named | more)
 
     def kernel_algorithm(self, m: int, n: int, dtype: np.dtype) -> Algorithm | None:
         """The algorithm, if a CPU kernel runs it on such a matrix."""
@@ -74,7 +64,7 @@ class Entrant:
             return None
         specs = [((m, n), dtype), ((m,), dtype), ((), np.int32)]
         solve = partial(self, self.styles()[0], capacity=min(m, n))
-        job = job_in(solve, *(jax.ShapeDtypeStruct(*spec) for spec in specs))
+        job = primitive.solve.static_in(solve, *(jax.ShapeDtypeStruct(*spec) for spec in specs))
         return job.algorithm if loader.kernels(job.native) else None
 
     def max_steps(self, algorithm: Algorithm, k: int, limit: int) -> int:
@@ -109,11 +99,16 @@ def entrant(solver: Any, options: Mapping[str, Any], label: str | None = None) -
         call if plain else f"{call} #{digest([source.name if built_in else solver, dict(options)])}"
     )
     given = frozenset(options)
+    signature = Signature.of(solver, source.name, given)
+    if signature.takes_sigma:  # which sets it apart from stored runs that were given k instead
+        identity += " with sigma"
     if label is not None:
         identity = f"{label}: {identity}"
     if not all(_hashable(part) for part in (solver, *options.values())):
         solver, options = partial(solver, **options), {}
-    return Entrant(solver, tuple(options.items()), given, built_in, label or call, identity)
+    return Entrant(
+        solver, tuple(options.items()), given, built_in, plain, label or call, identity, signature
+    )
 
 
 def capacity_for(k: int, limit: int) -> int:
@@ -126,18 +121,6 @@ def capacity_for(k: int, limit: int) -> int:
     if capacity > 64 and k <= 3 * capacity // 4:
         capacity = 3 * capacity // 4
     return min(capacity, limit)
-
-
-def _takes_k(parameters: list[inspect.Parameter], given: frozenset[str]) -> bool:
-    if any(parameter.name == "k" for parameter in parameters):
-        return "k" not in given
-    for position, parameter in enumerate(parameters[:3]):
-        if parameter.kind == parameter.VAR_POSITIONAL:
-            return "k" not in given
-        positional = parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
-        if position == 2 and positional and parameter.name not in (*given, "lam"):
-            return parameter.default is parameter.empty
-    return False
 
 
 def _shown(value: Any) -> str:

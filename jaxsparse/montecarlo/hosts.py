@@ -13,7 +13,11 @@ from jaxsparse.montecarlo import store
 
 @contextmanager
 def shared_store(
-    folder: Path, config: dict[str, Any], rows: list[dict[str, Any]], chunk_size: int | None
+    chunk_size: int | None,
+    folder: Path,
+    config: dict[str, Any],
+    rows: list[dict[str, Any]],
+    *rest: Any,
 ) -> Iterator[store.Store]:
     """The folder's store in the first process, and a copy in memory in the others.
 
@@ -24,7 +28,7 @@ def shared_store(
         stored, refusal = None, ""
         if jax.process_index() == 0:
             try:
-                stored = stack.enter_context(store.claimed(folder, config, rows))
+                stored = stack.enter_context(store.claimed(folder, config, rows, *rest))
             except (OSError, ValueError) as error:
                 refusal = str(error)
         if refusal := from_first_process(refusal.encode()).decode():

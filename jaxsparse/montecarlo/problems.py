@@ -18,6 +18,7 @@ from jaxsparse import _checks as checks
 from jaxsparse._numerics import matmul, norm, squared
 from jaxsparse.core.call import Count, Data, Real
 from jaxsparse.montecarlo import random_matrices
+from jaxsparse.montecarlo.fingerprints import fingerprint
 
 MATRICES = {
     "gaussian": random_matrices.gaussian,
@@ -27,6 +28,7 @@ MATRICES = {
 SIGNALS = ("signs", "flat", "gaussian", "compressible")
 NOISES = ("y", "x")
 DEFAULT_P = 0.5
+_TRACINGS = 4  # since two draws from a small set may be equal by chance
 
 Matrix = str | Callable[[PRNGKeyArray, int, int], Data] | Data
 Signal = str | Callable[[PRNGKeyArray, int, int], Data]
@@ -94,7 +96,10 @@ def problem(
     if A is None:
         A = (draw_matrix if matrices.function else _draw_built_in_matrix)(matrices, key, m, n)
     draw = draw_signal if signals.function else _draw_built_in_signal
-    return Problem(A, *draw(signals, noise, key, A, k, p, noise_ratio(snr_db)))
+    x, y = draw(signals, noise, key, A, k, p, noise_ratio(snr_db))
+    if checks.is_traced(k) or checks.is_traced(p):  # so they could not be refused
+        x, y = (jnp.where((k >= 0) & (k <= min(m, n)) & (p > 0), v, jnp.nan) for v in (x, y))
+    return Problem(A, x, y)
 
 
 def matrix_source(matrix: Matrix) -> Source:
@@ -124,7 +129,7 @@ def function_source(function: Callable[..., Any]) -> Source:
 
 
 def digest(value: Any) -> str:
-    """A mark of a function's text or a value's content, the same in every process."""
+    """A mark of a function's text or a value's content. Stored sweeps hold it, so it is fixed."""
     if isinstance(value, partial):
         text = digest((value.func, value.args, value.keywords))
     elif isinstance(value, dict | list | tuple):
@@ -162,6 +167,29 @@ def noise_ratio(snr_db: Any) -> Any:
         if not snr_db >= -300:
             raise ValueError(f"snr_db must be at least -300, but snr_db = {snr_db!r}")
     return 10.0 ** (-snr_db / 20)
+
+
+def check_draws_from_key(name: str, source: Source, key: Any, *sizes: int) -> None:
+    """A user's function is traced once for all trials, so nothing else may make it random."""
+    if source.function is None:
+        return
+
+    def traced() -> str:
+        function = jax.make_jaxpr(lambda key: jnp.asarray(source.function(key, *sizes)))  # type: ignore[misc]
+        program = function(jax.ShapeDtypeStruct(key.shape, key.dtype))
+        return fingerprint(
+            (re.sub(r" at 0x\w+", "", str(program)), list(map(_as_array, program.consts)))
+        )
+
+    if len({traced() for _ in range(_TRACINGS)}) > 1:
+        raise ValueError(
+            f"the {name} function {source.name} gives other values for the same key, as it would "
+            "with np.random, and all trials would share one draw; use jax.random with its key"
+        )
+
+
+def _as_array(constant: Any) -> Any:
+    return constant if isinstance(constant, jax.Array) else np.asarray(constant)
 
 
 def draw_matrix(source: Source, key: PRNGKeyArray, m: int, n: int) -> Inexact[Array, "m n"]:
@@ -217,7 +245,7 @@ def _part(key: PRNGKeyArray, *labels: Any) -> PRNGKeyArray:
 
 
 def _user_array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
-    array = jnp.asarray(value)
+    array = jnp.asarray(checks.as_array(f"the {name} function's result", value))
     if array.shape != shape:
         raise ValueError(f"the {name} function must return shape {shape}, but gave {array.shape}")
     return array.astype(jnp.result_type(array.dtype, jnp.zeros(()).dtype))

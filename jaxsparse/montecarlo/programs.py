@@ -15,7 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxsparse._devices import AXIS, SPLIT, WHOLE, fetched
 from jaxsparse._numerics import matmul, norm, squared
-from jaxsparse.core.solution import Status, x_in_numpy
+from jaxsparse.core.solution import Solution, x_in_numpy
 from jaxsparse.montecarlo.entrants import Entrant, Style
 from jaxsparse.montecarlo.problems import Source, draw_matrix, draw_signal
 from jaxsparse.native import calls, loader
@@ -30,7 +30,7 @@ class Scores(NamedTuple):
     exact_support: Array
     residual: Array
     steps: Array
-    invalid_k: Array
+    status: Array  # or −1 for a solver that reports none
 
 
 def spec_of(array: Any, mesh: Mesh, placement: Any) -> Spec:
@@ -51,13 +51,14 @@ def _lowered(function: Program, *arguments: Any) -> Any:
 def _cached(build: Callable[..., Any]) -> Callable[..., Any]:
     """Keep recent programs. Keeping all would exhaust a process's memory maps in a long study.
 
-    A user's function is traced afresh in each run, since what it closes over may have changed.
+    A program serves only under the same settings of JAX. A user's function is traced afresh in
+    each run, since what it closes over may have changed.
     """
     recent = lru_cache(maxsize=32)(lambda settings, *arguments: build(*arguments))
 
     def program(origin: Entrant | Source, *arguments: Any) -> Any:
         if origin.built_in if isinstance(origin, Entrant) else origin.function is None:
-            return recent((jnp.result_type(float), loader.setting()), origin, *arguments)
+            return recent(repr((jax.config.values, loader.setting())), origin, *arguments)
         return build(origin, *arguments)
 
     return program
@@ -143,7 +144,8 @@ def solver_program(
 
     def trial(A: Array, x: Array, y: Array, cell: Array, k: Array) -> Scores:
         k = size if style == Style.STATIC else k  # type: ignore[assignment]
-        return _score(A, x[cell], y[cell], entrant(style, A, y[cell], k, size))
+        x, y = x[cell], y[cell]
+        return _score(A, x, y, entrant(style, A, y, k, size, norm(y - matmul(A, x))))
 
     try:
         trials = jax.vmap(trial, (_matrix_axis(A), 0, 0, None, None))
@@ -159,10 +161,9 @@ def solve_by_kernel(program: Program, mesh: Mesh, A: Any, x: Any, y: Any, *count
     """The scores of all cells. NumPy forms them, so that there is nothing to compile."""
     solved = loader.interruptibly(lambda: jax.block_until_ready(program(A, y, *counts)))
     solution, x = fetched((solved, x), mesh)
-    invalid_k = solution.status == Status.INVALID_K
     with np.errstate(all="ignore"):
         compared = _compared(x_in_numpy(solution), x)
-    return Scores(*compared, solution.residual_norm, solution.num_steps, invalid_k)
+    return Scores(*compared, solution.residual_norm, solution.num_steps, solution.status)
 
 
 def solve_on_devices(program: Program, mesh: Mesh, *arguments: Any) -> Scores:
@@ -176,7 +177,9 @@ def solve_on_host(
 
     def trial(i: int) -> Scores:
         matrix, signal = A[i] if A.ndim == 3 else A, y[i, cell]
-        answer = entrant(entrant.styles()[-1], np.array(matrix), np.array(signal), int(k), int(k))
+        sigma = float(np.linalg.norm(signal - matrix @ x[i, cell]))
+        copies = np.array(matrix), np.array(signal)
+        answer = entrant(entrant.styles()[-1], *copies, int(k), int(k), sigma)
         return _score(matrix, x[i, cell], signal, answer)
 
     return jax.tree.map(lambda *scores: np.stack(scores), *map(trial, range(len(y))))
@@ -194,7 +197,7 @@ def _score(A: Array, x: Array, y: Array, answer: Any) -> Scores:
         *_compared(found, x),
         residual=norm(y - matmul(A, found)),
         steps=jnp.asarray(getattr(answer, "num_steps", jnp.nan)),
-        invalid_k=jnp.asarray(hasattr(answer, "ok") and answer.status == Status.INVALID_K),
+        status=jnp.asarray(answer.status if isinstance(answer, Solution) else -1),
     )
 
 

@@ -88,12 +88,16 @@ def sweep(
     chunk_size: int | None = None,
     progress: bool = True,
     devices: Devices = None,
+    resume_changed: bool = False,
 ) -> list[Row]:
     """Run every solver on every cell of a grid, and write tables and plots into the folder `out`.
 
     `config` is a TOML file's path or a mapping; `docs/montecarlo.md` lists its keys. Trials are
     stored as they finish, so the same call carries on after any interruption, on any `devices`.
     Under `jax.distributed` every process makes this call and gets the rows, and the first writes.
+
+    It refuses to carry on if a function in the config, or a value that it uses, has changed. With
+    `resume_changed` you vouch that the stored trials still hold.
     """
     settings, folder, chunk_size = configs.read(config), Path(out), _chunk(chunk_size)
     mesh = mesh_of(devices, jax.devices())
@@ -102,8 +106,15 @@ def sweep(
     x64 = configs.uses_x64(settings)
     with jax.set_mesh(None), jax.enable_x64(x64), jax.threefry_partitionable(True):
         plan = configs.plan(settings)
-        claim = (folder, plan.identity, [_settings(task, plan.seed) for task in plan.tasks])
-        with shared_store(*claim, chunk_size) if shared else store.claimed(*claim) as stored:
+        labels = [_settings(task, plan.seed) for task in plan.tasks]
+        claim = (
+            folder,
+            plan.identity,
+            labels,
+            plan.fingerprints,
+            checks.flag("resume_changed", resume_changed),
+        )
+        with shared_store(chunk_size, *claim) if shared else store.claimed(*claim) as stored:
             rows = _fill(plan, stored, written, chunk_size, progress and bool(written), mesh)
     if written:
         report.write(written, rows)
@@ -124,7 +135,8 @@ def _fill(
     def count(task: Task, trials: range) -> tuple[int, int]:
         return stored.count(position[task], trials)
 
-    key = jax.random.key(np.uint32(plan.seed), impl="threefry2x32")
+    # This is `jax.random.key(seed)`, whatever JAX's settings.
+    key = jax.random.wrap_key_data(np.array([0, plan.seed], np.uint32), impl="threefry2x32")
     everything = range(plan.trials)
     size = math.ceil(plan.trials / _ADAPTIVE_ROUNDS) if plan.adaptive else plan.trials
     lines = _lines(plan.tasks)

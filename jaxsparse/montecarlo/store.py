@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from jaxsparse._files import replacing
+from jaxsparse._files import create_text, replacing
 from jaxsparse.montecarlo.rows import Outcomes, Row
 
 FORMAT_VERSION = 1
@@ -58,36 +58,58 @@ class Store:
         return [row for row in rows if row.trials]
 
 
-def _claim(folder: Path, config: dict[str, Any], rows: list[dict[str, Any]]) -> None:
-    """Make `folder` this config's, unless it holds other results."""
-    if (folder / _MANIFEST).exists():
-        stored = _manifest(folder)["config"]
-        changes = [
-            f"{key} was {stored.get(key, 'not set')} and is {config.get(key, 'not set')}"
-            for key in {**stored, **config}
-            if stored.get(key) != config.get(key)
-        ]
-        if changes:
-            raise ValueError(
-                f"{folder} holds the results of another config ({'; '.join(changes)}); "
-                "choose a new folder"
-            )
-        return
+def _create(folder: Path, manifest: dict[str, Any]) -> bool:
+    """Make `folder` this sweep's, unless it is already some sweep's. Of rivals, one succeeds."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file; the output must be a folder")
-    for name in (RESULTS, _DATABASE, "transitions.csv"):
-        if (folder / name).exists():
-            raise ValueError(f"{folder} holds a {name} of unknown origin; choose a new folder")
+    # In this order, since a rival writes the manifest first.
+    found = [name for name in (RESULTS, _DATABASE, "transitions.csv") if (folder / name).exists()]
+    if (folder / _MANIFEST).exists():
+        return False
+    if found:
+        raise ValueError(f"{folder} holds a {found[0]} of unknown origin; choose a new folder")
     folder.mkdir(parents=True, exist_ok=True)
-    with replacing(folder / _MANIFEST) as draft:
-        manifest = {"format": FORMAT_VERSION, "config": config, "rows": rows}
-        draft.write_text(json.dumps(manifest), encoding="utf-8")
+    return create_text(folder / _MANIFEST, json.dumps({"format": FORMAT_VERSION, **manifest}))
+
+
+def _check_same(folder: Path, ours: dict[str, Any], resume_changed: bool) -> None:
+    manifest = _manifest(folder)
+    stored, config = manifest["config"], ours["config"]
+    changes = [
+        f"{key} was {stored.get(key, 'not set')} and is {config.get(key, 'not set')}"
+        for key in {**stored, **config}
+        if stored.get(key) != config.get(key)
+    ]
+    if changes:
+        raise ValueError(
+            f"{folder} holds the results of another config ({'; '.join(changes)}); "
+            "choose a new folder"
+        )
+    marks = manifest.get("fingerprints", {})
+    changed = [name for name, mark in ours["fingerprints"].items() if marks.get(name, mark) != mark]
+    if changed and not resume_changed:
+        raise ValueError(
+            f"{folder} holds results from before {changed[0]}, or a value that it uses, changed; "
+            "choose a new folder, or pass resume_changed=True if the results still hold"
+        )
+    if marks != ours["fingerprints"]:
+        with replacing(folder / _MANIFEST) as draft:
+            text = json.dumps(manifest | {"fingerprints": ours["fingerprints"]})
+            draft.write_text(text, encoding="utf-8")
 
 
 @contextmanager
-def claimed(folder: Path, config: dict[str, Any], rows: list[dict[str, Any]]) -> Iterator[Store]:
-    """The store of this config in `folder`, made if there is none."""
-    _claim(folder, config, rows)
+def claimed(
+    folder: Path,
+    config: dict[str, Any],
+    rows: list[dict[str, Any]],
+    fingerprints: dict[str, str] | None = None,
+    resume_changed: bool = False,
+) -> Iterator[Store]:
+    """The store of this sweep in `folder`, made if there is none."""
+    manifest = {"config": config, "rows": rows, "fingerprints": fingerprints or {}}
+    if not _create(folder, manifest):
+        _check_same(folder, manifest, resume_changed)
     try:
         with opened(folder) as store:
             yield store
@@ -141,7 +163,9 @@ def _manifest(folder: Path) -> dict[str, Any]:
         manifest = json.loads(path.read_bytes())
         newer = manifest["format"] > FORMAT_VERSION
         whole = newer or (
-            isinstance(manifest["config"], dict) and isinstance(manifest["rows"], list)
+            isinstance(manifest["config"], dict)
+            and isinstance(manifest["rows"], list)
+            and isinstance(manifest.get("fingerprints", {}), dict)
         )
     except (ValueError, KeyError, TypeError):
         whole = False

@@ -19,9 +19,10 @@ from tqdm import tqdm
 
 from jaxsparse._devices import SPLIT, WHOLE, cores, replicated
 from jaxsparse.core.primitive import usable_kernels
+from jaxsparse.core.solution import Status
 from jaxsparse.montecarlo import programs
 from jaxsparse.montecarlo.entrants import Entrant, Style, capacity_for
-from jaxsparse.montecarlo.problems import DEFAULT_P, Source, noise_ratio
+from jaxsparse.montecarlo.problems import DEFAULT_P, Source, check_draws_from_key, noise_ratio
 from jaxsparse.montecarlo.programs import Program, Scores, Spec
 from jaxsparse.montecarlo.rows import Outcomes
 from jaxsparse.native import calls, loader
@@ -102,6 +103,7 @@ class Bench:
         self._draws = usable_kernels() if not self._wide and calls.draws_from(key) else None
         if cell.matrix.fixed is None:
             self._fixed = None
+            check_draws_from_key("matrix", cell.matrix, self._key_spec, cell.m, cell.n)
             known = not cell.matrix.function and cell.matrix.name in calls.MATRICES
             self._draw = programs.matrix_program(
                 cell.matrix,
@@ -168,6 +170,7 @@ class Bench:
 
     def _signal_program(self, cell: Cell) -> Program:
         source, noise, static_k = cell.signal_kind
+        check_draws_from_key("signal", source, self._key_spec, cell.n, cell.k)
         plain = source.function is None and self._A.dtype == jnp.result_type(float)
         kernels, cells = self._draws if plain else None, self._cells[cell.signal_kind]
         # Trials on a fixed matrix share its passes already.
@@ -236,9 +239,13 @@ class Bench:
                 yield task, self._solvers[task](A, x, y, np.int32(i), np.int32(task.k))
 
     def _judge(self, task: Task, trials: range, scores: Any) -> Outcomes:
-        if scores.invalid_k.any():
+        if (scores.status == Status.INVALID_K).any():
             raise ValueError(
                 f"{task.entrant.label} reported INVALID_K for k = {task.k}; give it a larger max_k"
+            )
+        if (scores.status == Status.INVALID_INPUT).any():
+            raise ValueError(
+                f"{task.entrant.label} reported INVALID_INPUT: {Status.INVALID_INPUT.message}"
             )
         by_support = self._criterion.success == "support"
         success = scores.exact_support if by_support else scores.error <= self._criterion.tolerance

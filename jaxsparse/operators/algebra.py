@@ -159,6 +159,9 @@ class KnownNorms(_Wrapper):
             )
         self.operator, self.values = operator, jnp.broadcast_to(array, n)
 
+    def _is_valid(self) -> Any:
+        return super()._is_valid() & (self.values >= 0).all()
+
     @property
     def dtype(self) -> np.dtype:
         return self.operator.dtype

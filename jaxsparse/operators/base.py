@@ -3,6 +3,8 @@
 import abc
 import math
 from collections.abc import Callable
+from functools import reduce
+from operator import and_
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from jaxsparse import _checks as checks
 from jaxsparse._checks import Data
+from jaxsparse._devices import with_own_transfers
 from jaxsparse.operators import norms
 
 Shape = int | tuple[int, ...]
@@ -131,6 +134,11 @@ class Operator(eqx.Module):
     def _unitary(self) -> bool:
         return False
 
+    def _is_valid(self) -> Any:
+        """Whether its arrays, which may have been traced, hold what concrete ones must."""
+        parts = jax.tree.leaves(list(vars(self).values()), lambda v: isinstance(v, Operator))
+        return reduce(and_, (p._is_valid() for p in parts if isinstance(p, Operator)), True)
+
     def _precision(self, dtype: Any) -> np.dtype:
         widest = np.promote_types(self.dtype, float if dtype is None else dtype)
         return jax.dtypes.canonicalize_dtype(widest)
@@ -145,6 +153,7 @@ class Operator(eqx.Module):
         """`dtype`, made real if the operator is."""
         return dtype if self.dtype.kind == "c" else np.finfo(dtype).dtype
 
+    @with_own_transfers
     def _applied(self, function: Callable[[Array], Array], name: str, v: Data, size: int) -> Array:
         array = checks.as_array(name, v)
         if array.ndim not in (1, 2) or array.shape[-1] != size:

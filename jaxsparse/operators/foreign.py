@@ -74,7 +74,10 @@ def from_function(
     backward = adjoint and _bound("adjoint", adjoint, params, jax.ShapeDtypeStruct((m,), native), n)
     leaves, structure = jax.tree.flatten((forward, backward))
     numeric = [eqx.is_array(leaf) or isinstance(leaf, float | complex) for leaf in leaves]
-    arrays = tuple(jnp.asarray(a) if yes else None for a, yes in zip(leaves, numeric, strict=True))
+    arrays = tuple(
+        jnp.asarray(checks.owned(a) if isinstance(a, np.ndarray) else a) if yes else None
+        for a, yes in zip(leaves, numeric, strict=True)
+    )
     others = tuple(None if yes else other for other, yes in zip(leaves, numeric, strict=True))
     operator = _Function(arrays, others, structure, (m, n), native)
     try:

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxsparse._numerics import entry, epsilon, norm, power_of_two_near, replace_if, squared
+from jaxsparse._tangents import with_tangent
 
 FIRST_PROBES, PROBES = 8, 128
 ENERGY_ERROR = 0.6
@@ -25,6 +26,15 @@ _ROUNDING = 8  # of a fast transform, in epsilons of its typical output
 
 def column_norms(matrix: Inexact[Array, "m n"]) -> Float[Array, " n"]:
     """Column norms at any scale. They are not finite where a column holds NaN or Inf."""
+    return with_tangent(_norms_tangent, _column_norms(lax.stop_gradient(matrix)), matrix)
+
+
+def _norms_tangent(norms: Array, primals: Any, tangents: Any) -> Array:
+    units = primals[0] / jnp.where(norms > 0, norms, 1)[None, :]
+    return (units.conj() * tangents[0]).real.sum(axis=0)
+
+
+def _column_norms(matrix: Inexact[Array, "m n"]) -> Float[Array, " n"]:
     squares = _down_columns(matrix, squared, jnp.add)
 
     def without_underflow_or_overflow() -> Array:

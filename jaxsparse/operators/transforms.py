@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from jaxsparse import _checks as checks
 from jaxsparse._checks import Data
-from jaxsparse._numerics import matmul
+from jaxsparse._numerics import are_distinct, matmul
 from jaxsparse.operators.base import Operator, Shape, signal_shape
 from jaxsparse.operators.fourier import dct, dft
 from jaxsparse.operators.norms import from_squares
@@ -57,6 +57,10 @@ class _Partial(Operator):
     @property
     def _unitary(self) -> bool:
         return self.shape[0] == self.shape[1]
+
+    def _is_valid(self) -> Any:
+        distinct = self.rows is None or are_distinct(self.rows, self.shape[1])
+        return distinct & (self.signs is None or (self.signs != 0).all())
 
     @abc.abstractmethod
     def _forward(self, signal: Array) -> Array: ...
@@ -170,7 +174,9 @@ def _checked_signs(signs: Data, length: int) -> Int[Array, " n"]:
             f"signs must be n = {length} entries of ±1, but signs = {signs!r}; pass key= to draw "
             "them, or compose with Diagonal for other weights"
         )
-    return jnp.asarray(array.real, jnp.int8)
+    return jnp.asarray(
+        array.real * ((array == 1) | (array == -1)), jnp.int8
+    )  # 0 marks a traced fault
 
 
 def _along_each_axis(function: Any, array: Array) -> Array:

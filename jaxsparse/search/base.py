@@ -57,7 +57,7 @@ class Index(Searchable):
 
     def _copy(self, A: Data, candidates: int | None, progress: bool) -> None:
         """Set the fields that all indexes have, without a second copy of A on the way."""
-        matrix = checks.as_array("A", A)
+        matrix = checks.borrowed_array("A", A)
         checks.check_shapes(matrix.shape, matrix.shape[:1])
         (m, n), dtype = matrix.shape, checks.working_dtype(matrix)
         self._check_suited(matrix)
@@ -66,7 +66,9 @@ class Index(Searchable):
 
         def part(start: int, size: int) -> tuple[Array, Array, Array]:
             with np.errstate(over="ignore"):
-                return _transposed(jnp.asarray(matrix[:, start : start + size], dtype))
+                return _transposed(
+                    jnp.asarray(checks.as_array("A", matrix[:, start : start + size]), dtype)
+                )
 
         self.atoms, self.norms, self.fingerprint = in_chunks(
             part, n, _CHUNK_ENTRIES // m, "copying atoms", progress

@@ -8,11 +8,11 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxsparse import _checks as checks
 from jaxsparse._numerics import energy, replace_if
-from jaxsparse.core.algorithm import Algorithm, State
+from jaxsparse.core.algorithm import Algorithm, Answer, State
 from jaxsparse.core.call import Count, Data, Linear, Options, Real, call
 from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.problem import Problem, correlations
-from jaxsparse.core.solution import Solution
+from jaxsparse.core.solution import Solution, Status
 from jaxsparse.core.supports import Sparse, largest, thresholded
 
 _MARGIN = 0.01  # c in Blumensath and Davies (2010)
@@ -40,13 +40,15 @@ def iht(
 
 
 class IHT(Algorithm):
+    answer = Answer.NEARS_FIT
     kernel = "iht"
     default_max_steps = 5000
     typical_steps = 20
 
     def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         gradient = correlations(A, problem, state.x, state.work)
-        return self.project(A, problem, state.x.added_to(problem.step * gradient))
+        new = self.project(A, problem, state.x.added_to(problem.step * gradient))
+        return new.stop_if(problem.step == 0, Status.INACCURATE)  # it underflows on this A
 
     def project(self, A: Dictionary, problem: Problem, z: Inexact[Array, " n"]) -> State:
         return State.at(A, problem, thresholded(z, problem.k, self.max_k))

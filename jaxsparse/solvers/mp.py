@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jaxsparse._numerics import energy, matmul, select, squared
-from jaxsparse.core.algorithm import Algorithm, State
+from jaxsparse.core.algorithm import Algorithm, Answer, State
 from jaxsparse.core.call import Count, Data, Linear, Options, call
 from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.problem import Problem
@@ -28,6 +28,7 @@ def mp(A: Linear, y: Data, k: Count | None = None, **options: Unpack[Options]) -
 
 
 class MP(Algorithm):
+    answer = Answer.STEPS
     refines = False
     needs_k = False
     lookups = 1

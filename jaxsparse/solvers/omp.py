@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from jaxsparse import _checks as checks
 from jaxsparse._numerics import replace_if, select
-from jaxsparse.core.algorithm import Algorithm, Outcome, State
+from jaxsparse.core.algorithm import Algorithm, Answer, Outcome, State
 from jaxsparse.core.call import Count, Data, Linear, Options, call
 from jaxsparse.core.dictionary import Dense, Dictionary
 from jaxsparse.core.gram_schmidt import CorrelationBasis, SignalBasis
@@ -68,6 +68,7 @@ def somp(A: Linear, y: Data, k: Count | None = None, **options: Unpack[Options])
 class Growing(Algorithm):
     """An algorithm that adds one atom in each step."""
 
+    answer = Answer.FIT
     refines = False
     needs_k = False
     lookups = 1
@@ -133,7 +134,7 @@ class OMP(Orthogonalising):
             return loop(self)
         # Use the Gram matrix, and solve again without it where it ran out of digits.
         fast = loop(GramOMP(self.max_k))
-        gave_up = (fast.verdict == Status.STATIONARY) & ~(fast.residual_norm <= problem.tolerance)
+        gave_up = (fast.verdict == Status.STATIONARY) & ~(fast.residual_norm <= problem.goal)
         return replace_if(gave_up, lambda: loop(self), fast)
 
 

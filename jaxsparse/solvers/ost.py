@@ -4,7 +4,7 @@ from typing import Unpack
 
 from jaxtyping import Array, Int
 
-from jaxsparse.core.algorithm import Algorithm, State
+from jaxsparse.core.algorithm import Algorithm, Answer, State
 from jaxsparse.core.call import Count, Data, Linear, Options, call
 from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.least_squares import fit
@@ -34,6 +34,7 @@ def one_step_estimate(A: Dictionary, problem: Problem, slots: int) -> State:
 class StartsFromOST(Algorithm):
     """For methods whose papers begin with k atoms in hand."""
 
+    answer = Answer.FIT
     starts_with_a_scan = True
 
     def init(self, A: Dictionary, problem: Problem) -> State:
@@ -43,6 +44,7 @@ class StartsFromOST(Algorithm):
 
 
 class OST(Algorithm):
+    answer = Answer.FIT
     kernel = "ost"
     refines = False
     default_max_steps = 1

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsparse import _checks as checks
-from jaxsparse.core.algorithm import Algorithm, State
+from jaxsparse.core.algorithm import Algorithm, Answer, State
 from jaxsparse.core.call import Count, Data, Linear, Options, call
 from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.least_squares import fit
@@ -39,6 +39,7 @@ def romp(
 class ROMP(Algorithm):
     max_support: int | None
 
+    answer = Answer.FIT
     refines = False
 
     @property

@@ -7,7 +7,8 @@ from typing import Unpack
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxsparse.core.algorithm import DenseAlgorithm, State
+from jaxsparse._numerics import norm
+from jaxsparse.core.algorithm import Answer, DenseAlgorithm, State
 from jaxsparse.core.call import Data, Linear, OptionsWithoutK, call_without_k
 from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.problem import Problem
@@ -19,6 +20,8 @@ from jaxsparse.solvers.two_stage import TwoStage
 _MEDIAN_OF_MODULUS = 0.6745  # of a standard normal
 _LEAST_FALSE_ALARM_RATE = 1e-4  # the fitted curve for IST is negative below δ = 0.014
 _ROUNDING = 2  # in a coefficient, in epsilons of ‖y‖
+_MOST_INTERFERENCE = 3  # as a multiple of what random atoms would give
+_NO_PROGRESS = 0.9999  # of ‖y‖, left in the residual
 
 
 def tuned_ist(A: Linear, y: Data, **options: Unpack[OptionsWithoutK]) -> Solution:
@@ -80,6 +83,7 @@ class TunedThresholding(DenseAlgorithm):
     relaxation: float
     false_alarm_rate: float
 
+    answer = Answer.STEPS
     judges_progress = False
     default_max_steps = 2000
 
@@ -92,13 +96,22 @@ class TunedThresholding(DenseAlgorithm):
         old = state.x.values
         move = self.relaxation * problem.step * A.rmv(state.work)
         deviations = NormalDist().inv_cdf(1 - self.false_alarm_rate / 2)
-        threshold = deviations * median(jnp.abs(move)) / _MEDIAN_OF_MODULUS
+        interference = median(jnp.abs(move)) / _MEDIAN_OF_MODULUS
+        threshold = deviations * interference
         z = old + move
         x = shrunk(z, threshold) if self.soft else jnp.where(jnp.abs(z) <= threshold, 0, z)
         r = problem.y - A.mv(x)
-        change = (jnp.abs(x - old) * A.atom_lengths(jnp.arange(x.size))).max()
-        still = change <= _ROUNDING * problem.noise_floor
-        return State.dense(x, r, r).stop_if(still, Status.STATIONARY)
+        lengths = A.atom_lengths(jnp.arange(x.size))
+        still = (jnp.abs(x - old) * lengths).max() <= _ROUNDING * problem.noise_floor
+        state = State.dense(x, r, r)
+
+        # On atoms with a common part, the threshold takes the signal itself for interference.
+        expected = (
+            self.relaxation * problem.step * state.residual_norm * lengths.max() / r.size**0.5
+        )
+        idle = (state.residual_norm > _NO_PROGRESS * norm(problem.y)) & (jnp.abs(move) > 0).any()
+        misled = idle | (interference > _MOST_INTERFERENCE * expected) | (problem.step == 0)
+        return state.stop_if(still, Status.STATIONARY).stop_if(still & misled, Status.INACCURATE)
 
 
 def _fitted(m: int, n: int, square: float, linear: float, constant: float) -> float:

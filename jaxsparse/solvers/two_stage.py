@@ -9,8 +9,9 @@ from jaxtyping import Array, Int
 
 from jaxsparse import _checks as checks
 from jaxsparse._numerics import select
-from jaxsparse.core.algorithm import Algorithm, State
+from jaxsparse.core.algorithm import Algorithm, Answer, State
 from jaxsparse.core.call import Count, Data, Linear, Options, call
+from jaxsparse.core.derivative_rules import differentiable_fit
 from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.least_squares import fit
 from jaxsparse.core.problem import Problem, correlations
@@ -60,11 +61,16 @@ def subspace_pursuit(A: Linear, y: Data, k: Count, **options: Unpack[Options]) -
 
 
 class CoSaMP(Algorithm):
+    answer = Answer.STEPS
     kernel = "cosamp"
 
     @property
     def lookups(self) -> int:
         return 2 * self.max_k
+
+    @property
+    def fitted_slots(self) -> int:
+        return 3 * self.max_k
 
     def step(self, A: Dictionary, problem: Problem, state: State, t: Int[Array, ""]) -> State:
         z = correlations(A, problem, state.x, state.work)
@@ -93,4 +99,4 @@ class TwoStage(StartsFromOST):
 
 
 def _fit_and_prune(A: Dictionary, problem: Problem, x: Sparse, wide: Support) -> Sparse:
-    return pruned(fit(A, problem.y, wide, x), problem.k, x.indices.size, A.shape[1])
+    return pruned(differentiable_fit(A, problem.y, wide, x), problem.k, x.indices.size, A.shape[1])

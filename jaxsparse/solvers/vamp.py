@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
 from jaxsparse._numerics import energy, epsilon, norm, squared
-from jaxsparse.core.algorithm import DenseAlgorithm, State
+from jaxsparse.core.algorithm import Answer, DenseAlgorithm, State
 from jaxsparse.core.call import Data, Linear, OptionsWithoutK, call_without_k
 from jaxsparse.core.dictionary import Dictionary
 from jaxsparse.core.problem import Problem
@@ -73,6 +73,7 @@ class _Work(NamedTuple):
 
 
 class VAMP(DenseAlgorithm):
+    answer = Answer.STEPS
     refines = False
     needs_spectrum = True
     default_max_steps = 1000

@@ -3,6 +3,7 @@
 
 #include <string_view>
 
+#include "audit.h"
 #include "growing.h"
 #include "refining.h"
 
@@ -199,22 +200,20 @@ class MatrixSolver {
   // Writes a solution, in the caller's scale.
   void report(const Problem<T>& problem, const Outcome<T>& outcome, Size signal) const {
     const auto own = [&](const auto& array) { return array.at(matrix_, signal); };
-    const T blank = problem.finite ? 0 : std::numeric_limits<T>::quiet_NaN();
+    const bool usable = problem.finite && problem.valid;
+    const T blank = usable ? 0 : std::numeric_limits<T>::quiet_NaN();
     int32_t* indices = own(batch_.indices);
     T* values = own(batch_.values);
     bool* mask = own(batch_.mask);
-    bool overflows = false;
     for (Size i = 0; i < batch_.slots; ++i) {
       mask[i] = i < outcome.x.size();
       indices[i] = mask[i] ? outcome.x.indices[i] : 0;
-      values[i] = mask[i] ? outcome.x.values[i] * A_.scale[indices[i]] * problem.y_scale : blank;
-      overflows |= !std::isfinite(values[i]);
+      values[i] = mask[i] ? outcome.x.values[i] * problem.unit(A_, indices[i]) : blank;
     }
-    Status status = outcome.residual_norm <= problem.tolerance ? kConverged : outcome.verdict;
-    if (!problem.finite || (overflows && status != kDiverged)) status = kNonfinite;
-    *own(batch_.status) = problem.valid_k ? status : kInvalidK;
+    const auto [residual_norm, status] = audit(A_, problem, outcome, values);
+    *own(batch_.status) = status;
     *own(batch_.num_steps) = outcome.num_steps;
-    *own(batch_.residual_norm) = problem.finite ? outcome.residual_norm * problem.y_scale : blank;
+    *own(batch_.residual_norm) = usable ? residual_norm * problem.y_scale : blank;
   }
 
   const Team& team_;

@@ -24,7 +24,7 @@ class Dictionary {
     over_columns(1, [&](Size first, Size count) { measure_columns(first, count); });
     T longest = 0;
     for (Size j = 0; j < n; ++j) {
-      finite &= std::isfinite(lengths[j]);
+      finite &= lengths[j] < T(0.5) / kTiny<T>;  // else its reciprocal would be flushed to 0
       longest = std::max(longest, lengths[j]);
     }
     const T size = normalize ? 1 : 2 * power_of_two_near(longest);
@@ -121,7 +121,7 @@ class Dictionary {
     Size i = 0;
     for (; i + kRowsAtOnce <= m; i += kRowsAtOnce) add_squares<kRowsAtOnce>(i, first, squares);
     for (; i < m; ++i) add_squares<1>(i, first, squares);
-    const double least = std::sqrt(std::numeric_limits<T>::min());
+    const double least = std::sqrt(kTiny<T>);
     for (Size j = 0; j < count; ++j) {
       const bool in_range = std::isfinite(squares[j]) && squares[j] > least;
       lengths[first + j] = T(in_range ? std::sqrt(squares[j]) : norm_at_any_scale(first + j));

@@ -48,7 +48,7 @@ class Growing : public Pursuit<T> {
 
  protected:
   Size taken() const { return outcome_.x.size(); }
-  bool unmet() const { return outcome_.residual_norm > problem_->tolerance; }
+  bool unmet() const { return outcome_.residual_norm > problem_->goal; }
   bool running() const {
     return !fitted_ && outcome_.verdict == kRunning && unmet() && taken() < problem_->max_steps;
   }
@@ -189,7 +189,7 @@ class Omp : public Growing<T> {
       const T gain = this->gains_[t] = match * reciprocal;
       // Take the atom only if the residual before it was surely above the tolerance.
       if (!(fresh > kLeastFreshEnergy * whole &&
-            std::max(gain * gain, remaining - error) > problem.tolerance * problem.tolerance &&
+            std::max(gain * gain, remaining - error) > problem.goal * problem.goal &&
             std::abs(match) > kCorrelationError * problem.noise_floor())) {
         outcome_.verdict = kStationary;
         break;

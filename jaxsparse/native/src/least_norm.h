@@ -1,7 +1,7 @@
 // The careful fit, for atoms that are dependent or nearly so. It works in double precision.
 #pragma once
 
-#include "products.h"
+#include "factor.h"
 #include "team.h"
 
 namespace jaxsparse {
@@ -111,6 +111,30 @@ inline Equations reduced(View<double> columns, Size count, Size m, double neglig
   return equations;
 }
 
+// Atoms in single precision that are surely independent need only Cholesky's method in double.
+// `columns` holds them and then y.
+inline bool fit_if_independent(View<double> columns, Size count, Size m, double* x) {
+  constexpr double kLeast = 4 * kRankCutoff * kEpsilon<float>;  // singular value, over the largest
+  constexpr int kInverseIterations = 3;
+  std::vector<const double*> atoms(count);
+  for (Size j = 0; j < count; ++j) atoms[j] = columns[j];
+  Factor<double> factor(count);
+  gram_of(atoms.data(), count, m, factor.entries());
+  if (!factor.decompose(count)) return false;
+
+  const Row<double> side(count);
+  for (Size j = 0; j < count; ++j) x[j] = std::cos(double(j) * j);
+  for (int i = 0; i < kInverseIterations; ++i) {
+    const double length = norm(x, count);
+    for (Size j = 0; j < count; ++j) side[j] = x[j] / length;
+    factor.solve(side.data(), x);
+  }
+  if (!(1 / norm(x, count) > kLeast * kLeast * count)) return false;
+  dots(columns[count], [&](Size j) { return atoms[j]; }, count, m, side.data());
+  factor.solve(side.data(), x);
+  return true;
+}
+
 // The least-squares x of least norm. Unit atoms decide the rank.
 template <class T>
 void fit_of_least_norm(const T* const* atoms, const T* lengths, Size count, const T* y, Size m,
@@ -120,6 +144,11 @@ void fit_of_least_norm(const T* const* atoms, const T* lengths, Size count, cons
     for (Size at = 0; at < m; ++at) columns[j][at] = atoms[j][at] / double(lengths[j]);
   }
   std::copy_n(y, m, columns[count]);
+  if (const Row<double> quick(count); std::is_same_v<T, float> && count <= m &&
+                                      fit_if_independent(columns, count, m, quick.data())) {
+    for (Size j = 0; j < count; ++j) x[j] = T(quick[j] / lengths[j]);
+    return;
+  }
   Equations equations = reduced(columns, count, m, kEpsilon<T> / 4);
   const double tolerance = std::max<double>(kEpsilon<T> / 4, kEpsilon<double> * std::sqrt(count));
   equations.orthogonalise(tolerance);

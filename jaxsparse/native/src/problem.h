@@ -16,6 +16,8 @@ enum Status : int32_t {
   kSparsityReached,
   kStationary,
   kMaxSteps,
+  kInvalidInput,
+  kInaccurate,
   kRunning = kMaxSteps,  // the verdict of a method that would go on
 };
 
@@ -35,12 +37,16 @@ struct Problem {
   const T* x0 = nullptr;  // still in the caller's scale
   Size k = 0, max_steps = 0;
   T y_scale = 1, y_norm = 0, tolerance = 0, step = 0;
-  bool finite = true, valid_k = true;
+  T goal = 0;  // a little lower, so that rounding x seldom takes it past the tolerance
+  bool finite = true, valid = true, valid_k = true;
 
   explicit Problem(Size m) : y(m) {}
 
   // A unit atom whose correlation with the residual is below this fits only rounding.
   T noise_floor() const { return kEpsilon<T> * y_norm; }
+
+  // What a coefficient of 1 on an atom is in the caller's scale.
+  T unit(const Dictionary<T>& A, Size index) const { return A.scale[index] * y_scale; }
 
   void pose(const Dictionary<T>& A, const Request<T>& request, Size max_k) {
     const T peak = peak_of(request.y, A.m);
@@ -48,20 +54,26 @@ struct Problem {
              !std::isnan(request.atol) && !std::isnan(request.rtol) &&
              (!request.x0 || std::isfinite(peak_of(request.x0, A.n)));
     valid_k = request.k >= 0 && request.k <= max_k;
-    y_scale = finite ? power_of_two_near(peak) : 1;
+    valid = request.atol >= 0 && request.rtol >= 0 && std::isfinite(request.atol) &&
+            std::isfinite(request.rtol) && request.step > 0 && request.max_steps >= 0;
+    const bool usable = finite && valid;
+    y_scale = usable ? power_of_two_near(peak) : 1;
     T* scaled = y.data();
     const T divisor = y_scale;
     for (Size i = 0; i < A.m; ++i) scaled[i] = request.y[i] / divisor;
-    if (!finite) std::fill_n(scaled, A.m, T(0));
+    if (!usable) std::fill_n(scaled, A.m, T(0));
     y_norm = norm(scaled, A.m);
     x0 = request.x0;
-    k = finite && valid_k ? request.k : 0;
+    k = usable && valid_k ? request.k : 0;
     max_steps = request.max_steps;
-    tolerance = finite ? request.atol / y_scale + request.rtol * y_norm : 0;
+    tolerance = usable ? request.atol / y_scale + request.rtol * y_norm : 0;
+    goal = usable ? tolerance - std::min(kMargin * kEpsilon<T>, request.rtol / 2) * y_norm : 0;
     step = A.unit_step * request.step;
   }
 
  private:
+  static constexpr T kMargin = 4;  // in epsilons of the norm of y
+
   // The largest modulus, or NaN if there is one.
   static T peak_of(const T* vector, Size size) {
     Bits<T> peak = 0;

@@ -8,11 +8,29 @@
 
 namespace jaxsparse {
 
-// out[i][j] = <left[i], right[j]>, for a tile that fits the registers.
+// A longer sum is cut in halves. Added one by one, equal terms would all round the same way.
+constexpr Size kLongestSum = 1024;
+
+template <class T>
+Size middle_of(Size first, Size end) {
+  return first + round_up((end - first) / 2, kBlock<T>);
+}
+
+// out[i][j] = <left[i], right[j]> over some entries, for a tile that fits the registers.
 template <int kLeft, int kRight, class T>
-void dot_tile(const T* const* left, const T* const* right, Size width, View<T> out) {
+void dot_tile(const T* const* left, const T* const* right, Size first, Size end,
+              T (&out)[kLeft][kRight]) {
+  if (end - first > kLongestSum) {
+    T second[kLeft][kRight];
+    dot_tile(left, right, first, middle_of<T>(first, end), out);
+    dot_tile(left, right, middle_of<T>(first, end), end, second);
+    for (int i = 0; i < kLeft; ++i) {
+      for (int j = 0; j < kRight; ++j) out[i][j] += second[i][j];
+    }
+    return;
+  }
   Vector<T> sums[kLeft][kRight] = {};
-  for (Size at = 0; at < width; at += kLanes<T>) {
+  for (Size at = first; at < end; at += kLanes<T>) {
     for (int j = 0; j < kRight; ++j) {
       const Vector<T> entries = load(right[j] + at);
       for (int i = 0; i < kLeft; ++i) sums[i][j] += load(left[i] + at) * entries;
@@ -31,7 +49,7 @@ void dot_rows(const T* const* left, RowOf row, Size first, Size end, Size width,
     const T* right[kRight];
     T tile[kLeft][kRight];
     for (int c = 0; c < kRight; ++c) right[c] = row(std::min(j + c, end - 1));
-    dot_tile<kLeft, kRight>(left, right, width, View<T>{tile[0], kRight});
+    dot_tile(left, right, 0, width, tile);
     for (int i = 0; i < kLeft; ++i) {
       for (int c = 0; c < kRight; ++c) {
         if (j + c < end) out[i][j + c] = tile[i][c];
@@ -57,6 +75,10 @@ void gram_of(const T* const* rows, Size count, Size width, View<T> out) {
 
 template <class T>
 T dot(const T* a, const T* b, Size width) {
+  if (width > kLongestSum) {
+    const Size half = middle_of<T>(0, width);
+    return dot(a, b, half) + dot(a + half, b + half, width - half);
+  }
   Vector<T> sums[4] = {};
   for (Size at = 0; at < width; at += kBlock<T>) {
     for (int i = 0; i < 4; ++i)

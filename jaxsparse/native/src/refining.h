@@ -127,7 +127,7 @@ class Refining : public Pursuit<T> {
  private:
   static constexpr T kDivergenceFactor = T(1e6);
 
-  bool unmet() const { return x_.residual_norm > problem_->tolerance; }
+  bool unmet() const { return x_.residual_norm > problem_->goal; }
   bool running() const {
     return awaits_start_ ||
            (outcome_.verdict == kRunning && unmet() && outcome_.num_steps < problem_->max_steps);
@@ -267,7 +267,10 @@ class Iht : public Refining<T> {
       : Refining<T>(A, {most_atoms, false, keep_best}), moved_(A.n) {}
 
  protected:
-  void step(T* gradient) override { project(gradient, this->problem_->step); }
+  void step(T* gradient) override {
+    project(gradient, this->problem_->step);
+    if (this->problem_->step == 0) this->outcome_.verdict = kInaccurate;  // it underflows on this A
+  }
 
   void project(const T* gradient, T step) {
     this->descend(gradient, step, moved_.data());

@@ -42,6 +42,8 @@ template <class T>
 constexpr Size kBlock = 4 * kLanes<T>;
 template <class T>
 constexpr T kEpsilon = std::numeric_limits<T>::epsilon();
+template <class T>
+constexpr T kTiny = std::numeric_limits<T>::min();
 
 constexpr Size divide_up(Size size, Size unit) { return (size + unit - 1) / unit; }
 constexpr Size round_up(Size size, Size unit) { return divide_up(size, unit) * unit; }
@@ -88,11 +90,12 @@ T fold(Vector<T, kBytes> vector, Join join) {
   }
 }
 
-// A scale that divides without rounding. It is 1 where `size` is 0.
+// A scale that divides without rounding. It is 1 where `size` is 0 or subnormal.
 template <class T>
 T power_of_two_near(T size) {
   constexpr int kMantissaBits = std::numeric_limits<T>::digits - 1;
-  return size > 0 ? bit_cast<T>(bit_cast<Bits<T>>(size) >> kMantissaBits << kMantissaBits) : 1;
+  return size >= kTiny<T> ? bit_cast<T>(bit_cast<Bits<T>>(size) >> kMantissaBits << kMantissaBits)
+                          : 1;
 }
 
 // Rows that someone else owns.

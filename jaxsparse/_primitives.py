@@ -1,0 +1,112 @@
+"""Making JAX primitives.
+
+All that jaxsparse uses of `jax.extend`, `jax.interpreters` and undocumented attributes is here.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+Leaves = Sequence[Array]
+Tangents = Sequence[Array | None]  # None stands for zero
+
+SHOWS_EXPORTS = hasattr(getattr(mlir, "LoweringParameters", None), "for_export")
+"""Whether a lowering can tell that it is for `jax.export`. If not, each is taken to be."""
+
+
+class Primitive:
+    """A function of a hashable `static` and a list of arrays, with rules of its own.
+
+    Unlike those of `jax.custom_jvp`, they survive inside `lax.scan`. Each takes `static` first.
+
+    Args:
+        run: From concrete leaves to the results.
+        types: From the leaves' types to each result's shape, dtype and sharding.
+        batched: From leaves, and which of them have a new first axis, to results that all have it.
+        differentiated: From leaves and their tangents to results and theirs.
+        lowered: From leaves, `on_cpu` and `exporting` to the results, in plain JAX.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        run: Callable[[Any, Leaves], Leaves],
+        types: Callable[[Any, Sequence[Any]], Sequence[tuple]],
+        batched: Callable[[Any, Leaves, Sequence[bool]], Leaves],
+        differentiated: Callable[[Any, Leaves, Tangents], tuple[Leaves, Tangents]],
+        lowered: Callable[..., Leaves],
+    ) -> None:
+        self._primitive = primitive = core.Primitive(name)
+        primitive.multiple_results = True
+        primitive.def_impl(lambda *leaves, static: run(static, leaves))
+        primitive.def_abstract_eval(partial(_types, types))
+        batching.primitive_batchers[primitive] = partial(_batched, batched)
+        ad.primitive_jvps[primitive] = partial(_differentiated, differentiated)
+        mlir.register_lowering(primitive, partial(_lowered, lowered, False))
+        mlir.register_lowering(primitive, partial(_lowered, lowered, True), platform="cpu")
+
+    def __call__(self, static: Any, leaves: Leaves) -> list[Array]:
+        return self._primitive.bind(*leaves, static=static)
+
+    def static_in(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """The `static` of the one call that a function makes."""
+        equations = jax.make_jaxpr(function)(*arguments).eqns
+        (call,) = (equation for equation in equations if equation.primitive is self._primitive)
+        return call.params["static"]
+
+
+def _types(rule: Callable[..., Any], *leaves: Any, static: Any) -> list[Any]:
+    varying = frozenset().union(*map(_varying, leaves))
+    return [
+        _with_varying(jax.core.ShapedArray(shape, dtype, sharding=sharding), varying)
+        for shape, dtype, sharding in rule(static, leaves)
+    ]
+
+
+def _batched(rule: Callable[..., Any], leaves: Leaves, axes: Sequence[Any], *, static: Any) -> Any:
+    moved = [
+        leaf if axis is None else jnp.moveaxis(leaf, axis, 0)
+        for leaf, axis in zip(leaves, axes, strict=True)
+    ]
+    results = rule(static, moved, [axis is not None for axis in axes])
+    return results, [0] * len(results)
+
+
+def _differentiated(rule: Callable[..., Any], leaves: Leaves, tangents: Any, *, static: Any) -> Any:
+    moving = [
+        None if isinstance(tangent, ad.Zero) or tangent.dtype == jax.dtypes.float0 else tangent
+        for tangent in tangents
+    ]
+    results, found = rule(static, leaves, moving)
+    return results, [
+        ad.Zero(jax.typeof(result).to_tangent_aval()) if tangent is None else tangent
+        for result, tangent in zip(results, found, strict=True)
+    ]
+
+
+def _lowered(
+    rule: Callable[..., Any], on_cpu: bool, context: Any, *leaves: Any, static: Any
+) -> Any:
+    exporting = not SHOWS_EXPORTS or context.module_context.lowering_parameters.for_export
+    # Each device works alone, so loops need not track which values differ between devices.
+    plain = [_with_varying(leaf, frozenset()) for leaf in context.avals_in]
+    lower = mlir.lower_fun(lambda *leaves: rule(static, leaves, on_cpu, exporting))
+    return lower(context.replace(avals_in=plain), *leaves)
+
+
+def _varying(leaf: Any) -> frozenset[str]:
+    """The axes of an enclosing `shard_map` along which a value differs, if JAX tracks them."""
+    return getattr(getattr(leaf, "manual_axis_type", None), "varying", frozenset())
+
+
+def _with_varying(leaf: Any, axes: frozenset[str]) -> Any:
+    if axes == _varying(leaf):
+        return leaf
+    return leaf.update(manual_axis_type=leaf.manual_axis_type.update(varying=axes))

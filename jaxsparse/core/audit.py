@@ -1,0 +1,113 @@
+"""From a loop's outcome to a solution, with every claim checked against A, y and the x returned."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxsparse._numerics import epsilon, matmul, norm, safe_norm
+from jaxsparse._tangents import quotient
+from jaxsparse.core.algorithm import Algorithm, Answer, Outcome
+from jaxsparse.core.dictionary import Dictionary
+from jaxsparse.core.problem import Problem
+from jaxsparse.core.scaling import Scaled
+from jaxsparse.core.solution import FINISHED, History, Solution, Status
+from jaxsparse.core.supports import Sparse, Support
+
+_ORDINARY_DOUBT = 2  # in epsilons of ‖y‖; a tolerance is taken to allow for it
+_MOST_DOUBT = 0.01  # as a share of the residual
+_FIT_ERROR = 64  # of an atom's correlation with the residual of a fit, in epsilons
+
+
+def solution_of(
+    algorithm: Algorithm, matrix: Scaled, problem: Problem, outcome: Outcome
+) -> Solution:
+    A, n = matrix.whole or matrix.dictionary, matrix.dictionary.shape[1]
+    x = _unscaled(matrix.dictionary, problem, outcome.x)
+    returned = Sparse(x.indices, quotient(x.values, _units(A, problem, x.indices)))
+    r = problem.y_whole - _image(A, returned)
+    residual_norm = safe_norm(r)
+
+    doubt, size = (problem.over_channels(v) for v in (_doubt(A, problem, returned), residual_norm))
+    excess = jnp.maximum(doubt - _ORDINARY_DOUBT * problem.noise_floor, 0)
+    status = jnp.where(size + excess <= problem.tolerance, Status.CONVERGED, outcome.verdict)
+    inaccurate = ~(doubt <= jnp.maximum(_MOST_DOUBT * size, epsilon(r) ** 0.5 * problem.y_norm))
+    if algorithm.answer == Answer.FIT:
+        unfitted = ~_is_fit(A, problem, *lax.stop_gradient((returned, r)))
+        inaccurate |= unfitted & ~outcome.is_warm_start & (status != Status.CONVERGED)
+    overflows = ~(jnp.isfinite(x.values).all() & jnp.isfinite(residual_norm * problem.y_scale))
+    for flag, verdict in [
+        (inaccurate & jnp.isin(status, jnp.array(FINISHED, jnp.int32)), Status.INACCURATE),
+        (overflows & (status != Status.DIVERGED), Status.NONFINITE),
+        (~problem.valid, Status.INVALID_INPUT),
+        (~problem.finite, Status.NONFINITE),
+        (~problem.valid_k, Status.INVALID_K),
+    ]:
+        status = jnp.where(flag, jnp.int32(verdict), status)
+
+    def row(x: Sparse, own_norm: Array) -> dict[str, Array]:
+        own_norm = jnp.where(own_norm == outcome.residual_norm, residual_norm, own_norm)
+        return _shown(problem, _unscaled(matrix.dictionary, problem, x), own_norm, n)
+
+    history = outcome.history and History(**jax.vmap(row)(*outcome.history))
+    return Solution(
+        **_shown(problem, x, residual_norm, n),
+        num_steps=outcome.num_steps,
+        status=status,
+        history=history,
+        n=n,
+    )
+
+
+def _units(A: Dictionary, problem: Problem, indices: Support) -> Float[Array, " slots"]:
+    """What a coefficient of 1 on each atom is in the caller's scale."""
+    return A.scales(indices) * problem.y_scale
+
+
+def _unscaled(A: Dictionary, problem: Problem, x: Sparse) -> Sparse:
+    """x in the caller's scale, after the kept atoms."""
+    indices, values, n = x.indices, x.values * _units(A, problem, x.indices), A.shape[1]
+    if A.kept is not None and problem.y_kept is not None:
+        indices = jnp.concatenate([A.kept.indices, indices])[:n]
+        values = jnp.concatenate([A.kept.fitted(problem.y_kept, x) * problem.y_scale, values])[:n]
+    return Sparse(indices, jnp.where(indices < n, values, 0))
+
+
+def _shown(problem: Problem, x: Sparse, residual_norm: Array, n: int) -> dict[str, Array]:
+    usable = problem.finite & problem.valid
+    mask = (x.indices < n) & usable
+    return {
+        "indices": jnp.where(mask, x.indices, 0),
+        "values": jnp.where(usable, x.values, jnp.nan),
+        "mask": mask,
+        "residual_norm": jnp.where(usable, residual_norm * problem.y_scale, jnp.nan),
+    }
+
+
+def _image(A: Dictionary, x: Sparse) -> Inexact[Array, " m"]:
+    """Ax. An x in n slots must not gather a copy of A."""
+    n = A.shape[1]
+    return A.mv(x.dense(n)) if x.indices.size == n else A.combined(x)
+
+
+def _doubt(A: Dictionary, problem: Problem, x: Sparse) -> Float[Array, ""]:
+    """About how far rounding, and numbers flushed to zero, may have moved the residual."""
+    A, problem, x = lax.stop_gradient((A, problem, x))
+    (m, n), tiny = A.shape, float(jnp.finfo(problem.y.dtype).tiny)
+    lengths, scales = A.atom_lengths(x.indices), A.scales(x.indices)
+    in_atoms = jnp.abs(x.values) * (epsilon(problem.y) * lengths + m**0.5 * tiny * scales)
+    in_x = jnp.where(scales > 0, lengths * (tiny / (scales * jnp.minimum(problem.y_scale, 1))), 0)
+    doubt = norm(jnp.where(x.indices < n, in_atoms + in_x, 0)) + m**0.5 * tiny / problem.y_scale
+    return jnp.where(problem.y_norm > 0, doubt, 0)
+
+
+def _is_fit(A: Dictionary, problem: Problem, x: Sparse, r: Inexact[Array, " m"]) -> Bool[Array, ""]:
+    """Whether the residual is orthogonal to the atoms in use, as far as rounding allows."""
+    if A.gathers(x.indices.size):
+        matches = matmul(A.atoms(x.indices).conj(), r)
+    else:
+        matches = Sparse.of(A.rmv(r), x.indices).values
+    lengths = A.atom_lengths(x.indices)
+    size = problem.y_norm + problem.over_channels(norm(x.values * lengths))
+    rounding = _FIT_ERROR * epsilon(r) * x.indices.size**0.5 * size
+    return problem.over_channels(norm(matches / lengths)) <= rounding

@@ -1,0 +1,189 @@
+"""A sweep must not mix up solvers, problems or folders."""
+
+import json
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsparse as js
+from jaxsparse import montecarlo as mc
+from jaxsparse.montecarlo.fingerprints import fingerprint
+
+KEY = jax.random.key(0)
+CONFIG = {"m": 8, "n": 16, "k": 2, "trials": 4}
+run = partial(mc.success_rate, key=KEY, m=16, n=32, k=4, trials=3)
+
+
+@pytest.fixture(autouse=True)
+def no_plots(monkeypatch):
+    monkeypatch.setattr(mc.report, "write", lambda *_: None)
+
+
+@dataclass(frozen=True)
+class Instance:
+    atoms: int
+
+    def __call__(self, A, y):
+        return js.omp(A, y, self.atoms)
+
+
+def closure(atoms):
+    return lambda A, y: js.omp(A, y, atoms)
+
+
+def typed_at_a_prompt(text):
+    scope = {"js": js, "__name__": "__main__"}
+    exec(text, scope)
+    return scope["solve"]
+
+
+KINDS = {
+    "instance": Instance,
+    "method": lambda atoms: Instance(atoms).__call__,
+    "closure": closure,
+    "jitted": lambda atoms: jax.jit(closure(atoms)),
+    "no source": lambda atoms: typed_at_a_prompt(f"def solve(A, y): return js.omp(A, y, {atoms})"),
+    "global": lambda atoms: typed_at_a_prompt(
+        f"K = {{'k': {atoms}}}\ndef helper(): return K['k']\n"
+        "def solve(A, y): return js.omp(A, y, helper())"
+    ),
+    "class": lambda atoms: typed_at_a_prompt(
+        f"class Own:\n def __call__(self, A, y): return js.omp(A, y, {atoms})\nsolve = Own()"
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_changed_solver_does_not_resume(kind, tmp_path):
+    def sweep(atoms, **options):
+        return mc.sweep(CONFIG | {"solvers": [KINDS[kind](atoms)]}, tmp_path, **options)[0].steps
+
+    assert sweep(1) == sweep(1) == 1
+    with pytest.raises(ValueError, match=r"before solver .* changed.*resume_changed"):
+        sweep(2)
+    assert sweep(2, resume_changed=True) == sweep(2) == 1
+
+
+def test_so_does_no_changed_ensemble_and_an_older_folder_learns_its_fingerprints(tmp_path):
+    def sweep(size):
+        def matrix(key, m, n):
+            return size * jax.random.normal(key, (m, n))
+
+        return mc.sweep(CONFIG | {"solvers": ["ost"], "matrix": matrix}, tmp_path)
+
+    sweep(1.0)
+    manifest = json.loads((tmp_path / "sweep.json").read_text())
+    del manifest["fingerprints"]
+    (tmp_path / "sweep.json").write_text(json.dumps(manifest))
+    sweep(1.0)
+    with pytest.raises(ValueError, match="before matrix matrix"):
+        sweep(2.0)
+
+
+def test_a_fingerprint_is_the_same_in_every_process():
+    script = """if True:
+        import logging, threading, jax, numpy as np, jaxsparse as js
+        from jaxsparse.montecarlo.fingerprints import fingerprint
+        things = [{"a", "b", "c"}, np.random.default_rng(0), threading.Lock(), jax.random.key(0)]
+        things += [js.operators.Diagonal([1.0]), logging.getLogger()]
+        things += [jax.vmap(js.omp), np.sum, things]
+        print(fingerprint(lambda A, y: (things, y in {"p", "q", "r"}, js.omp)))
+    """
+    marks = {subprocess.check_output([sys.executable, "-c", script]) for _ in range(2)}
+    assert len(marks) == 1
+    weights = np.zeros(10_000)
+    assert fingerprint(weights) != fingerprint(weights + (np.arange(10_000) == 5000))
+
+
+def test_earlier_settings_of_jax_do_not_reach_a_sweep(tmp_path, both_paths):
+    with jax.threefry_partitionable(False):
+        other = mc.success_rate("ost", KEY, 9, 16, 2, 8).outcomes.error
+    config = {"solvers": ["ost"], "m": 9, "n": 16, "k": 2, "trials": 8}
+    problems = (mc.problem(jax.random.fold_in(KEY, t), 9, 16, 2) for t in range(8))
+    expected = [np.linalg.norm(js.ost(A, y, 2).x - x) / 2**0.5 for A, x, y in problems]
+    np.testing.assert_allclose(mc.sweep(config, tmp_path)[0].outcomes.error, expected, atol=1e-4)
+    assert not np.allclose(other, expected, atol=1e-4)
+
+
+def test_draws_that_ignore_the_key_are_refused():
+    rng = np.random.default_rng(0)
+    for ensemble in (
+        {"matrix": lambda key, m, n: rng.standard_normal((m, n))},
+        {"matrix": lambda key, m, n: jax.random.normal(key, (m, n)) + rng.random()},
+        {"signal": lambda key, n, k: jnp.zeros(n).at[rng.choice(n, k)].set(1)},
+    ):
+        with pytest.raises(ValueError, match=r"other values for the same key.*jax\.random"):
+            run("ost", **ensemble)
+    assert (
+        run(
+            "ost", k=1, matrix=lambda key, m, n: np.eye(m, n), signal=lambda key, n, k: np.eye(n)[0]
+        ).rate
+        == 1
+    )
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        lambda A, y, sigma: jnp.full(32, sigma),
+        lambda A, y, sigma, /: np.full(32, float(sigma)),
+        lambda A, y, sigma, K: jnp.full(32, sigma * K / 4),
+        lambda A, y, s, *, sigma: jnp.full(32, sigma * s / 4),
+    ],
+)
+def test_sigma_is_the_norm_of_the_noise(solver):
+    expected = []
+    for t in range(3):
+        A, x, _ = mc.problem(jax.random.fold_in(KEY, t), 16, 32, 4, snr_db=20)
+        expected.append(np.linalg.norm(0.1 * np.linalg.norm(A @ x) - x) / 2)
+    np.testing.assert_allclose(run(solver, snr_db=20).outcomes.error, expected, rtol=1e-4)
+
+
+def test_k_goes_only_to_a_parameter_that_asks_for_it():
+    for name in ("K", "s", "sparsity", "n_nonzero_coefs", "size: int"):
+        text = (
+            f"def solve(A, y, {name}, sigma=None): return js.omp(A, y, int({name.split(':')[0]}))"
+        )
+        assert run(typed_at_a_prompt(text)).steps == 4
+    with pytest.warns(UserWarning, match="given the sparsity as q"):
+        assert run(lambda A, y, q: js.omp(A, y, q)).steps == 4
+    with pytest.raises(TypeError, match="needs tol, which a trial does not supply"):
+        run(lambda A, y, tol: js.omp(A, y, atol=tol))
+    assert run(lambda A, y, tol: js.omp(A, y, atol=tol), tol=100.0).steps == 0
+
+
+@pytest.mark.parametrize("links", [True, False])
+def test_of_two_configs_one_gets_a_new_folder(links, tmp_path, monkeypatch):
+    together, fsync = threading.Barrier(2), mc.store.os.fsync
+
+    def after_both_have_looked(file):
+        fsync(file)
+        together.wait(30)
+
+    def no_links(*_):
+        raise PermissionError
+
+    def claim(seed):
+        try:
+            with mc.store.claimed(tmp_path, {"seed": seed}, []):
+                return True
+        except ValueError:
+            return False
+
+    monkeypatch.setattr("os.fsync", after_both_have_looked)
+    if not links:
+        monkeypatch.setattr("os.link", no_links)
+    with ThreadPoolExecutor(2) as pool:
+        accepted = list(pool.map(claim, (0, 1)))
+    assert sorted(accepted) == [False, True]
+    assert json.loads((tmp_path / "sweep.json").read_text())["config"]["seed"] == accepted.index(
+        True
+    )
