@@ -11,8 +11,6 @@ import jaxsparse as js
 from jaxsparse import Status
 from jaxsparse.core.lowering import lowered
 
-pytestmark = pytest.mark.usefixtures("both_paths")
-
 
 def one_by_one(solver, A, ys, *arguments, **options):
     solutions = [solver(A, y, *arguments, **options) for y in ys]

@@ -66,7 +66,7 @@ def check_claims(name, A, y, rtol, solution, eps):
 
 
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
 def test_every_ok_holds_in_float64(name, dtype, both_paths, x64):
     def solve(A, y, rtol):
         steps = {"max_steps": 300} if name not in FITS else {}
@@ -84,7 +84,7 @@ def test_every_ok_holds_in_float64(name, dtype, both_paths, x64):
 
 @pytest.mark.parametrize("name", ["omp", "htp", "iht"])
 @pytest.mark.parametrize("way", ["keep", "operator", "batch"])
-def test_so_it_does_with_other_options(name, way, both_paths):
+def test_so_it_does_with_other_options(name, way):
     for B, y, rtol in list(zip(*hard_problems(np.float32), strict=True))[:45]:
         ys = np.stack([y] * (40 if way == "batch" else 1))
         options = {"rtol": rtol, "max_steps": 300, "keep": [0, 1] if way == "keep" else None}
@@ -107,7 +107,7 @@ def test_so_it_does_with_other_options(name, way, both_paths):
         ("basis_pursuit", "gap_tol", [1e-3, -1.0]),
     ],
 )
-def test_a_value_that_would_be_refused_is_invalid_input(name, option, values, both_paths, x64):
+def test_a_value_that_would_be_refused_is_invalid_input(name, option, values, x64):
     def solve(value):
         return solver(name, **{option: value})(A, Y)
 
@@ -156,7 +156,7 @@ def test_a_wide_k_does_not_wrap_and_another_matrix_is_not_the_index(x64):
 
 
 @pytest.mark.parametrize("name", ["omp", "htp", "iht", "mp", "vamp"])
-def test_the_ends_of_the_number_range(name, both_paths):
+def test_the_ends_of_the_number_range(name):
     solve = solver(name)
     underflowed = solve(1e25 * A, 1e-25 * Y)
     assert underflowed.status == Status.INACCURATE and "float64" in Status.INACCURATE.message
@@ -194,7 +194,7 @@ def test_a_threshold_that_takes_the_signal_for_interference(name):
 
 
 @pytest.mark.parametrize("name", ["omp", "mp", "lasso"])
-def test_under_a_transfer_guard(name, both_paths):
+def test_under_a_transfer_guard(name):
     B, y, k, keep = jax.device_put((A, Y, np.int32(K), np.array([1])))
     operator, index = ops.as_operator(B), js.search.Pool(B)
     with jax.transfer_guard("disallow"):

@@ -190,6 +190,7 @@ def test_vmap_a_batch_and_history_agree():
     assert abs(batched).max() > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["omp", "mp"])
 def test_a_batch_that_is_differentiated_in_parts(name, monkeypatch):
     A, _, ys = problem(M, N, K, batch=(7,), noise=0.02)

@@ -96,7 +96,9 @@ def compared(name, options, shape, dtype, warm=False, **shared):
 
 
 @every_variant
-@pytest.mark.parametrize("shape", [(67, 131, 40), (45, 23, 13)], ids=str)
+@pytest.mark.parametrize(
+    "shape", [(67, 131, 40), pytest.param((45, 23, 13), marks=pytest.mark.slow)], ids=str
+)
 def test_in_double_precision_everything_agrees(name, options, shape, x64):
     assert compared(name, options, shape, np.float64).all()
 

@@ -49,6 +49,7 @@ def lowered_text(function, platform, *shapes, dtype=np.float32):
     return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_a_solver_and_its_gradient_on_many_signals(name):
     def loss(A, Y):

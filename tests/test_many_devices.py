@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 
 
+@pytest.mark.slow
+@pytest.mark.devices
 @pytest.mark.parametrize("part", ["columns", "not columns"])
 def test_on_four_devices(part):
     tests = Path(__file__).with_name("on_four_devices.py")

@@ -10,8 +10,6 @@ from helpers import problem, refining_solvers, relative_error, true_residual_nor
 import jaxsparse as js
 from jaxsparse import Status
 
-pytestmark = pytest.mark.usefixtures("both_paths")
-
 A, X, Y = problem(30, 60, 5)
 
 

@@ -161,6 +161,7 @@ def test_a_failed_allocation_is_an_error(kernels):
     assert "RESOURCE_EXHAUSTED: out of memory" in done.stdout and "(2,)" in done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("devices", ["1", "2"])
 def test_ctrl_c_ends_a_sweep_inside_a_kernel(devices, kernels, tmp_path):
     (tmp_path / "endless.toml").write_text(

@@ -33,7 +33,7 @@ def attached(
     """The same solution, with derivatives. Its first `kept` slots bear no penalty."""
     slots = solution.mask.shape[-1]
     penalties = None if lam is None else jnp.where(jnp.arange(slots) < kept, 0, lam)
-    if not gathered_slots(A, slots, y):
+    if isinstance(A, Operator) and not gathered_slots(A, slots, y):
         attach = partial(_by_products, A, penalties)
     else:
         attach = partial(_by_atoms, A if isinstance(A, Operator) else A.T, penalties, normalize)

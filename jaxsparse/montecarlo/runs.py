@@ -136,7 +136,9 @@ def _fill(
         return stored.count(position[task], trials)
 
     # This is `jax.random.key(seed)`, whatever JAX's settings.
-    key = jax.random.wrap_key_data(np.array([0, plan.seed], np.uint32), impl="threefry2x32")
+    key = jax.random.wrap_key_data(
+        jax.device_put(np.array([0, plan.seed], np.uint32)), impl="threefry2x32"
+    )
     everything = range(plan.trials)
     size = math.ceil(plan.trials / _ADAPTIVE_ROUNDS) if plan.adaptive else plan.trials
     lines = _lines(plan.tasks)
