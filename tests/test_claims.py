@@ -166,7 +166,12 @@ def test_the_ends_of_the_number_range(name):
         solve(A, np.float32(1e-40) * Y)
 
 
-def test_a_step_that_underflows(both_paths):
+def test_a_step_that_is_lost_in_rounding(both_paths):
+    assert js.iht(A, Y, K, step=1e-8, x0=X / 2).status == Status.INACCURATE
+    B = A[:, X != 0][:, :2] * [1, 1e-5]
+    solution = js.iht(B, Y, 2, normalize=False)
+    best = np.linalg.norm(Y - B @ np.linalg.lstsq(B, Y)[0])
+    assert not solution.ok or solution.residual_norm < 1.001 * best
     assert js.iht(1e-25 * A, Y, K, step=1.0, normalize=False).status == Status.INACCURATE
 
 

@@ -205,6 +205,11 @@ def test_a_batch_that_is_differentiated_in_parts(name, monkeypatch):
         np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
+def test_a_kept_atom_has_its_derivative_at_zero():
+    gradient = jax.grad(lambda y: js.mp(np.ones((4, 3)), y, 1, keep=[0]).x[0])(np.zeros(4))
+    np.testing.assert_allclose(gradient, 0.25, rtol=1e-5)
+
+
 def test_memory_does_not_grow_with_the_steps():
     def memory(steps):
         gradient = jax.grad(lambda A, y: js.iht(A, y, K, max_steps=steps).x.sum())

@@ -60,7 +60,8 @@ def test_a_grid_over_k_compiles_a_few_times_and_small_k_stays_small(tmp_path):
 
 def test_a_killed_sweep_resumes_to_the_same_rows(tmp_path):
     config, broken, unbroken = tmp_path / "config.toml", tmp_path / "broken", tmp_path / "unbroken"
-    config.write_text(TOML.replace("n = 48", "n = [48, 96]"), encoding="utf-8")
+    slow = TOML.replace("omp", "romp")  # which compiles for long enough to be killed in between
+    config.write_text(slow.replace("n = 48", "n = [48, 96]"), encoding="utf-8")
     command = [sys.executable, "-m", "jaxsparse", "sweep", config, "-o", broken]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
         while not ((broken / "trials.sqlite").exists() and mc.load(broken)):

@@ -7,6 +7,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -88,12 +89,46 @@ def test_so_does_no_changed_ensemble_and_an_older_folder_learns_its_fingerprints
         sweep(2.0)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "import own.inner\ndef solve(A, y): return own.inner.scaled(y)",
+        "def solve(A, y):\n from own.inner import scaled\n return scaled(y)",
+        "import own.inner\ndef solve(A, y): return solve.gain * y\nsolve.gain = own.inner.GAIN",
+        "import own.inner, functools\nclass Own: pass\n"
+        "solve = functools.update_wrapper(Own(), abs)\nsolve.gain = own.inner.GAIN",
+    ],
+)
+def test_a_change_in_the_users_own_package_shows(text, tmp_path, monkeypatch):
+    (tmp_path / "own").mkdir()
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def mark(gain):
+        (tmp_path / "own" / "inner.py").write_text(f"GAIN = {gain}\nscaled = lambda y: GAIN * y")
+        with mock.patch.dict(sys.modules):
+            return fingerprint(typed_at_a_prompt(text))
+
+    assert mark(1) == mark(1) != mark(2)
+
+
+def test_what_a_solver_does_not_use_or_changes_itself_is_no_change(tmp_path):
+    text = "x = {}\nlog = []\ndef solve(A, y): log.append(1); return js.omp(A, y, 1).x"
+    solver = typed_at_a_prompt(text.format(1))
+    for function in (solver, solver, typed_at_a_prompt(text.format(2))):
+        assert mc.sweep(CONFIG | {"solvers": [function]}, tmp_path)[0].trials == 4
+
+
 def test_a_fingerprint_is_the_same_in_every_process():
     script = """if True:
         import logging, threading, jax, numpy as np, jaxsparse as js
         from jaxsparse.montecarlo.fingerprints import fingerprint
         things = [{"a", "b", "c"}, np.random.default_rng(0), threading.Lock(), jax.random.key(0)]
         things += [js.operators.Diagonal([1.0]), logging.getLogger()]
+        import dataclasses, equinox
+        class Net(equinox.Module):
+            weight: float = 1.0
+        things += [Net(), dataclasses.make_dataclass("Own", ["a"])(1)]
         things += [jax.vmap(js.omp), np.sum, things]
         print(fingerprint(lambda A, y: (things, y in {"p", "q", "r"}, js.omp)))
     """
@@ -155,8 +190,9 @@ def test_k_goes_only_to_a_parameter_that_asks_for_it():
         assert run(typed_at_a_prompt(text)).steps == 4
     with pytest.warns(UserWarning, match="given the sparsity as q"):
         assert run(lambda A, y, q: js.omp(A, y, q)).steps == 4
-    with pytest.raises(TypeError, match="needs tol, which a trial does not supply"):
-        run(lambda A, y, tol: js.omp(A, y, atol=tol))
+    for solver in (lambda A, y, tol: y, lambda A, y, coef_tol: y):
+        with pytest.raises(TypeError, match="tol, which a trial does not supply"):
+            run(solver)
     assert run(lambda A, y, tol: js.omp(A, y, atol=tol), tol=100.0).steps == 0
 
 

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from jaxsparse._numerics import epsilon, matmul, norm, safe_norm
 from jaxsparse._tangents import quotient
@@ -17,6 +17,7 @@ from jaxsparse.core.supports import Sparse, Support
 _ORDINARY_DOUBT = 2  # in epsilons of ‖y‖; a tolerance is taken to allow for it
 _MOST_DOUBT = 0.01  # as a share of the residual
 _FIT_ERROR = 64  # of an atom's correlation with the residual of a fit, in epsilons
+_STALL_ERROR = 8  # the same where an iteration has stalled near one, in square roots of epsilon
 
 
 def solution_of(
@@ -32,9 +33,13 @@ def solution_of(
     excess = jnp.maximum(doubt - _ORDINARY_DOUBT * problem.noise_floor, 0)
     status = jnp.where(size + excess <= problem.tolerance, Status.CONVERGED, outcome.verdict)
     inaccurate = ~(doubt <= jnp.maximum(_MOST_DOUBT * size, epsilon(r) ** 0.5 * problem.y_norm))
-    if algorithm.answer == Answer.FIT:
-        unfitted = ~_is_fit(A, problem, *lax.stop_gradient((returned, r)))
-        inaccurate |= unfitted & ~outcome.is_warm_start & (status != Status.CONVERGED)
+    if algorithm.answer in (Answer.FIT, Answer.NEARS_FIT):
+        slope, rounding = _slope(*lax.stop_gradient((A, problem, returned, r)))
+        if algorithm.answer == Answer.FIT:
+            inaccurate |= (slope > rounding) & ~outcome.is_warm_start & (status != Status.CONVERGED)
+        else:  # near the fit, the residual is too flat to pick the best iterate more finely
+            flat = _STALL_ERROR * epsilon(r) ** 0.5 * problem.y_norm
+            inaccurate |= (slope > flat) & (status == Status.STATIONARY)
     overflows = ~(jnp.isfinite(x.values).all() & jnp.isfinite(residual_norm * problem.y_scale))
     for flag, verdict in [
         (inaccurate & jnp.isin(status, jnp.array(FINISHED, jnp.int32)), Status.INACCURATE),
@@ -101,8 +106,10 @@ def _doubt(A: Dictionary, problem: Problem, x: Sparse) -> Float[Array, ""]:
     return jnp.where(problem.y_norm > 0, doubt, 0)
 
 
-def _is_fit(A: Dictionary, problem: Problem, x: Sparse, r: Inexact[Array, " m"]) -> Bool[Array, ""]:
-    """Whether the residual is orthogonal to the atoms in use, as far as rounding allows."""
+def _slope(
+    A: Dictionary, problem: Problem, x: Sparse, r: Inexact[Array, " m"]
+) -> tuple[Array, Array]:
+    """How far the residual is from orthogonal to the atoms in use, and how far a fit's may be."""
     if A.gathers(x.indices.size):
         matches = matmul(A.atoms(x.indices).conj(), r)
     else:
@@ -110,4 +117,4 @@ def _is_fit(A: Dictionary, problem: Problem, x: Sparse, r: Inexact[Array, " m"])
     lengths = A.atom_lengths(x.indices)
     size = problem.y_norm + problem.over_channels(norm(x.values * lengths))
     rounding = _FIT_ERROR * epsilon(r) * x.indices.size**0.5 * size
-    return problem.over_channels(norm(matches / lengths)) <= rounding
+    return problem.over_channels(norm(matches / lengths)), rounding

@@ -1,7 +1,7 @@
 """How the JAX definition lays a grid of problems over the hardware."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import equinox as eqx
@@ -74,10 +74,15 @@ def solve_grid(
 def solve_one(
     algorithm: Algorithm, settings: Settings, source: Source, request: Request
 ) -> Solution:
+    """One problem with no special layout, as its steps are differentiated."""
     matrix = scaled(source, request.y.dtype, settings.normalize, algorithm.renormalizes)
     if algorithm.needs_spectrum:
         matrix = matrix._replace(dictionary=matrix.dictionary.with_spectrum())
-    return solve(algorithm, settings, matrix, posed(matrix, request, algorithm.max_k))
+    problem = posed(matrix, request, algorithm.max_k)
+    y = jnp.where(
+        problem.y.any(), problem.y, jax.lax.stop_gradient(problem.y)
+    )  # steps on 0 are 0/0
+    return solve(algorithm, settings, matrix, replace(problem, y=y))
 
 
 def solve_on_threads(layout: Layout, source: Source, requests: Request) -> Solution:

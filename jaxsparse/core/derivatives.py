@@ -122,8 +122,7 @@ def _by_optimality(job: Job, leaves: list[Array], fields: list[Array]) -> list[A
 
 def _by_steps(job: Job, leaves: list[Array], _: list[Array]) -> list[Array]:
     source, request, _ = job.operands(leaves)  # type: ignore[assignment]
-    y, request = request.y, lax.stop_gradient(request)
-    request = request._replace(y=jnp.where(request.y.any(), y, request.y))  # steps on 0 are 0/0
+    request = lax.stop_gradient(request)._replace(y=request.y)
     settings = replace(job.settings, reversible=True)
     return jax.tree.leaves(batching.solve_one(job.algorithm, settings, source, request))
 

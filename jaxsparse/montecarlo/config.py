@@ -14,7 +14,6 @@ from typing import Any
 from jaxsparse import _checks as checks
 from jaxsparse.montecarlo import problems
 from jaxsparse.montecarlo.entrants import Entrant, entrant
-from jaxsparse.montecarlo.fingerprints import fingerprint
 from jaxsparse.montecarlo.problems import Source
 from jaxsparse.montecarlo.trials import Cell, Criterion, Task
 
@@ -50,7 +49,7 @@ class Plan:
     criterion: Criterion
     adaptive: bool
     identity: dict[str, Any]  # equal for configs that give the same results, defaults left out
-    fingerprints: dict[str, str]  # of the user's functions and objects, by their names
+    functions: dict[str, Any]  # the user's functions and objects, by their names
 
 
 def read(config: Config) -> dict[str, Any]:
@@ -116,8 +115,7 @@ def plan(config: Mapping[str, Any]) -> Plan:
         if s.function
     }
     functions |= {f"solver {e.label}": (e.function, e.options) for e in entrants if not e.is_plain}
-    marks = {name: fingerprint(function) for name, function in functions.items()}
-    return Plan(tasks, trials, seed, rule, adaptive, identity, marks)
+    return Plan(tasks, trials, seed, rule, adaptive, identity, functions)
 
 
 def lines(cells: list[Cell]) -> list[list[Cell]]:

@@ -1,9 +1,11 @@
 """A mark of all that a user's function is and uses, which is the same in every process."""
 
+import dis
 import hashlib
-import inspect
+import importlib.util
 import sys
 import sysconfig
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Set
 from functools import partial
 from pathlib import Path
@@ -71,8 +73,8 @@ def _parts(value: Any, mark: _Marks) -> Any:
         return _of_function(value)
     if isinstance(value, type):
         return _of_class(value)
-    if hasattr(value, "__wrapped__"):  # as from `jax.jit` or a cache
-        return [value.__wrapped__]
+    if hasattr(value, "__wrapped__") and _is_library(sys.modules.get(type(value).__module__)):
+        return [value.__wrapped__]  # as from `jax.jit` or a cache
     return _of_object(value)
 
 
@@ -80,25 +82,56 @@ def _of_function(function: FunctionType) -> Any:
     closure = [_content(cell) for cell in function.__closure__ or ()]
     code, scope = function.__code__, function.__globals__
     if _is_installed(code.co_filename):  # a wrapper, such as `jax.vmap` makes, holds the user's
-        return function.__qualname__, closure
-    names = sorted(set(_names(code)))
-    used = [scope[name] for name in names if name in scope]
-    own_modules = (v for v in used if isinstance(v, ModuleType) and not _is_library(v))
-    used += [vars(module)[name] for module in own_modules for name in names if name in vars(module)]
-    try:  # which unlike the bytecode is the same in every Python
-        text: Any = code if function.__name__ == "<lambda>" else inspect.getsource(code)
-    except OSError:
-        text = code
-    return text, function.__defaults__, function.__kwdefaults__, closure, used
+        return function.__module__, function.__qualname__, closure
+    names = defaultdict(set)
+    for instruction in _instructions(code):
+        if instruction.opcode in dis.hasname:
+            names[instruction.opname].add(instruction.argval)
+    used = [
+        scope[name] for name in sorted(names["LOAD_GLOBAL"] | names["LOAD_NAME"]) if name in scope
+    ]
+    used += map(_own_module, sorted(names["IMPORT_NAME"]))
+    members = _members([*used, *closure], sorted(set().union(*names.values())))
+    defaults = function.__defaults__, function.__kwdefaults__
+    return code, defaults, vars(function), closure, used, members
+
+
+def _members(values: list[Any], names: list[str]) -> list[Any]:
+    """What these names reach in the user's own modules among `values`, as in `package.module.f`."""
+    found, waiting, seen = [], list(values), set()
+    while waiting:
+        module = waiting.pop()
+        if isinstance(module, ModuleType) and module not in seen and not _is_library(module):
+            seen.add(module)
+            members = [vars(module)[name] for name in names if name in vars(module)]
+            found += members
+            waiting += members
+    return found
+
+
+def _own_module(name: str) -> ModuleType | None:
+    """One that a function imports when it runs, unless it is installed or cannot be imported."""
+    try:
+        spec = importlib.util.find_spec(name.partition(".")[0])
+        places = spec and (
+            spec.submodule_search_locations or [str(spec.origin)] * spec.has_location
+        )
+        return (
+            importlib.import_module(name)
+            if places and not _is_installed(next(iter(places)))
+            else None
+        )
+    except (ImportError, ValueError):
+        return None
 
 
 def _of_class(kind: type) -> Any:
     if _is_library(sys.modules.get(kind.__module__)):
-        return [kind.__qualname__]
+        return kind.__module__, kind.__qualname__
     members = {
         name: member
         for name, member in vars(kind).items()
-        if name in ("__call__", "__init__") or not name.startswith(("__", "_abc"))
+        if isinstance(member, FunctionType) or not name.startswith(("__", "_abc"))
     }
     return kind.__qualname__, kind.__bases__, members
 
@@ -121,17 +154,18 @@ def _content(cell: Any) -> Any:
         return None
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
     for inner in code.co_consts:
         if isinstance(inner, CodeType):
-            yield from _names(inner)
+            yield from _instructions(inner)
 
 
 def _is_library(module: ModuleType | None) -> bool:
     if module is None or module.__name__ == "__main__":
         return False
-    return _is_installed(getattr(module, "__file__", None) or _LIBRARIES[0])
+    known = vars(module)
+    return _is_installed(known.get("__file__") or next(iter(known.get("__path__", _LIBRARIES)), ""))
 
 
 def _is_installed(file: str | Path) -> bool:

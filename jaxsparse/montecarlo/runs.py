@@ -111,7 +111,7 @@ def sweep(
             folder,
             plan.identity,
             labels,
-            plan.fingerprints,
+            plan.functions,
             checks.flag("resume_changed", resume_changed),
         )
         with shared_store(chunk_size, *claim) if shared else store.claimed(*claim) as stored:

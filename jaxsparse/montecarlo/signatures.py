@@ -11,8 +11,8 @@ _SPARSITY = re.compile(
     r"[kKsSL]|_.*|[kK]_?\d|k_\w+|\w+_k|nnz|(?i:.*(sparsity|atoms|non_?zero|support|terms|coef).*)"
 )
 _NO_SPARSITY = re.compile(
-    r"(?i:lam\w*|\w*tol\w*|eps\w*|alpha|beta|gamma|delta|eta|mu|rho|tau|\w*(noise|sigma|snr|std|var"
-    r"|thresh|step|iter|weight|penalty|key|seed)\w*)"
+    r"(?i:lam\w*|eps\w*|alpha|beta|gamma|delta|eta|mu|rho|tau|step(_?size)?"
+    r"|\w*(tol|noise|sigma|snr|std|variance|thresh|weight|penalty|key|seed)\w*)"
 )
 
 
@@ -54,7 +54,7 @@ def _k(
     if "k" in parameters or "k" in given:
         return None if "k" in given else "k"
     for name in needed:
-        if _SPARSITY.fullmatch(name):
+        if _SPARSITY.fullmatch(name) and not _NO_SPARSITY.fullmatch(name):
             return name
     for name in needed[:1]:
         if _NO_SPARSITY.fullmatch(name):

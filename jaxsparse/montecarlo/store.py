@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxsparse._files import create_text, replacing
+from jaxsparse.montecarlo.fingerprints import fingerprint
 from jaxsparse.montecarlo.rows import Outcomes, Row
 
 FORMAT_VERSION = 1
@@ -85,17 +86,29 @@ def _check_same(folder: Path, ours: dict[str, Any], resume_changed: bool) -> Non
             f"{folder} holds the results of another config ({'; '.join(changes)}); "
             "choose a new folder"
         )
-    marks = manifest.get("fingerprints", {})
-    changed = [name for name, mark in ours["fingerprints"].items() if marks.get(name, mark) != mark]
-    if changed and not resume_changed:
-        raise ValueError(
-            f"{folder} holds results from before {changed[0]}, or a value that it uses, changed; "
-            "choose a new folder, or pass resume_changed=True if the results still hold"
-        )
-    if marks != ours["fingerprints"]:
+    known = manifest.get("fingerprints", {})
+    for name, (mark,) in ours["fingerprints"].items():
+        if mark not in known.get(name, [mark]) and not resume_changed:
+            raise ValueError(
+                f"{folder} holds results from before {name}, or a value that it uses, changed; "
+                "choose a new folder, or pass resume_changed=True if the results still hold"
+            )
+    _add_fingerprints(folder, ours["fingerprints"])
+
+
+def _fingerprints(functions: Mapping[str, Any]) -> dict[str, list[str]]:
+    return {name: [fingerprint(function)] for name, function in functions.items()}
+
+
+def _add_fingerprints(folder: Path, marks: dict[str, list[str]]) -> None:
+    manifest = _manifest(folder)
+    known = manifest.get("fingerprints", {})
+    merged = {
+        name: list(dict.fromkeys([*known.get(name, []), *own])) for name, own in marks.items()
+    }
+    if merged != known:
         with replacing(folder / _MANIFEST) as draft:
-            text = json.dumps(manifest | {"fingerprints": ours["fingerprints"]})
-            draft.write_text(text, encoding="utf-8")
+            draft.write_text(json.dumps(manifest | {"fingerprints": merged}), encoding="utf-8")
 
 
 @contextmanager
@@ -103,16 +116,19 @@ def claimed(
     folder: Path,
     config: dict[str, Any],
     rows: list[dict[str, Any]],
-    fingerprints: dict[str, str] | None = None,
+    functions: Mapping[str, Any] | None = None,
     resume_changed: bool = False,
 ) -> Iterator[Store]:
     """The store of this sweep in `folder`, made if there is none."""
-    manifest = {"config": config, "rows": rows, "fingerprints": fingerprints or {}}
+    manifest = {"config": config, "rows": rows, "fingerprints": _fingerprints(functions or {})}
     if not _create(folder, manifest):
         _check_same(folder, manifest, resume_changed)
     try:
         with opened(folder) as store:
-            yield store
+            try:
+                yield store
+            finally:  # what a function changes by running, such as a log, is no change to it
+                _add_fingerprints(folder, _fingerprints(functions or {}))
     except Exception:
         _release_if_empty(folder)  # so that a mended solver may use it
         raise

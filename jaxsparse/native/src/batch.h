@@ -4,8 +4,9 @@
 #include <string_view>
 
 #include "audit.h"
-#include "growing.h"
-#include "refining.h"
+#include "ols.h"
+#include "omp.h"
+#include "thresholding.h"
 
 namespace jaxsparse {
 

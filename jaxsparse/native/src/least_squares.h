@@ -45,11 +45,12 @@ class Fitter {
   // Needed for another y. The next fit will not depend on earlier ones, even in its rounding.
   void forget() { order_.clear(); }
 
-  // start - Ax, for x with an ascending support.
-  void residual_of(const Sparse<T>& x, const T* start, T* residual) {
+  // start - Ax, for x with an ascending support. Gives its atoms.
+  const T* const* residual_of(const Sparse<T>& x, const T* start, T* residual) {
     const T* const* atoms = held_.hold(x.indices);
     subtract_rows(
         start, x.values.data(), [atoms](Size i) { return atoms[i]; }, x.size(), A_.m, residual);
+    return atoms;
   }
 
   // Sets the values of x, whose support must ascend, and its residual.
