@@ -37,10 +37,12 @@ def spec_of(array: Any, mesh: Mesh, placement: Any) -> Spec:
     return Spec(array.shape, array.dtype, sharding=NamedSharding(mesh, placement))
 
 
-def _lowered(function: Program, *arguments: Any) -> Any:
+def _lowered(function: Program, *arguments: Any, needs_axis: bool = True) -> Any:
     """`function` of each device's trials. The first argument's spec gives the mesh."""
     mesh = arguments[0].sharding.mesh
     specs = [a if isinstance(a, Spec) else spec_of(a, mesh, WHOLE) for a in arguments]
+    if mesh.size == 1 and not needs_axis:  # `shard_map` would take longer than the rest to lower
+        return jax.jit(function, out_shardings=NamedSharding(mesh, SPLIT)).lower(*specs)
     placements = tuple(spec.sharding.spec for spec in specs)
     mapped = jax.shard_map(
         function, mesh=mesh, in_specs=placements, out_specs=SPLIT, check_vma=False
@@ -66,7 +68,7 @@ def _cached(build: Callable[..., Any]) -> Callable[..., Any]:
 
 def _own_first(first: Array, share: int) -> Array:
     """The number of this device's first trial."""
-    if jax.lax.axis_size(AXIS) == 1:
+    if jax.sharding.get_abstract_mesh().size <= 1:
         return first
     return first + (jax.lax.axis_index(AXIS) * share).astype(jnp.uint32)
 
@@ -90,7 +92,7 @@ def matrix_program(
             return calls.draw_matrices(kernels, source.name, key, first, (share, m, n))
         return jax.vmap(lambda key: draw_matrix(source, key, m, n))(_trial_keys(key, first, share))
 
-    return _lowered(draw, key, np.uint32(0)).compile()
+    return _lowered(draw, key, np.uint32(0), needs_axis=not kernels).compile()
 
 
 @_cached
@@ -121,7 +123,7 @@ def signal_program(
         return jax.vmap(one, (0, _matrix_axis(A)))(_trial_keys(key, first, share), A)
 
     settings = (np.zeros(cells, dtype) for dtype in (np.int32, np.float32, np.float32))
-    return _lowered(draw, key, np.uint32(0), A, *settings).compile()
+    return _lowered(draw, key, np.uint32(0), A, *settings, needs_axis=not kernels).compile()
 
 
 @_cached
@@ -133,7 +135,7 @@ def kernel_program(entrant: Entrant, A: Spec, y: Spec) -> Program:
 
     trials = jax.vmap(jax.vmap(solve, (None, 0, 0, 0)), (_matrix_axis(A), 0, None, None))
     counts = np.zeros(y.shape[1], np.int32)
-    return _lowered(trials, A, y, counts, counts).compile()
+    return _lowered(trials, A, y, counts, counts, needs_axis=False).compile()
 
 
 @_cached

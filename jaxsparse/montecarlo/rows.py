@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -168,6 +169,11 @@ def transition(rows: Iterable[Row], along: str = "k") -> Estimate:
     counts = np.array([(getattr(row, along), row.successes, row.trials) for row in found[0]], float)
     if not np.isfinite(counts).all():
         raise ValueError(f"a logistic fit needs a finite {along} in every row")
-    positions, successes, trials = counts.T
+    positions, successes, trials = map(tuple, counts.T)
+    return _crossing(positions, successes, trials)
+
+
+@lru_cache(maxsize=1024)  # a sweep's table and its plots ask for the same ones
+def _crossing(positions: tuple, successes: tuple, trials: tuple) -> Estimate:
     levels = [0.5, 0.025, 0.975]
     return Estimate(*estimates.crossing_quantiles(positions, successes, trials, levels).tolist())

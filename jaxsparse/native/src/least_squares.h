@@ -14,6 +14,7 @@ template <class T, class Solve>
 bool refine(const T* const* atoms, Size count, const T* y, Size m, Solve solve, T* x, T* correction,
             T* residual) {
   constexpr int kMostPasses = 3;
+  constexpr T kLost = 64 * kEpsilon<T>;
   const auto atom = [atoms](Size i) { return atoms[i]; };
   subtract_rows(y, x, atom, count, m, residual);
   for (int pass = 0; pass < kMostPasses; ++pass) {
@@ -24,8 +25,11 @@ bool refine(const T* const* atoms, Size count, const T* y, Size m, Solve solve, 
       whole += x[i] * x[i];
       x[i] += correction[i];
     }
+    const bool accurate = moved <= kEpsilon<T> * whole;
+    // A large residual is spared another pass if the correction would be lost in it.
+    if (accurate && moved <= kLost * kLost * energy(residual, m)) return true;
     subtract_rows(y, x, atom, count, m, residual);
-    if (moved <= kEpsilon<T> * whole) return true;
+    if (accurate) return true;
   }
   return false;
 }
@@ -93,7 +97,7 @@ class Fitter {
     std::vector<bool> known(count);
     places_.clear();
     for (const int32_t index : order_) {
-      const Size place = std::lower_bound(support.begin(), support.end(), index) - support.begin();
+      const Size place = place_in(support, index);
       const bool stays = place < count && support[place] == index;
       places_.push_back(stays ? place : -1);
       if (stays) known[place] = true;

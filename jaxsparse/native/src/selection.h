@@ -75,6 +75,13 @@ void clear_on(T* z, const Support& support) {
   for (const int32_t j : support) z[j] = 0;
 }
 
+// Where an index is, or would go, in an ascending support. Counting beats a search's branches.
+inline Size place_in(const Support& support, int32_t index) {
+  int32_t below = 0;
+  for (const int32_t other : support) below += other < index;
+  return below;
+}
+
 // Every atom of two ascending supports, once.
 inline void unite(const Support& a, const Support& b, Support& out) {
   out.resize(a.size() + b.size());
