@@ -1,11 +1,13 @@
 """From a loop's outcome to a solution, with every claim checked against A, y and the x returned."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxsparse._numerics import epsilon, matmul, norm, safe_norm
+from jaxsparse._numerics import epsilon, matmul, norm, replace_if, safe_norm
 from jaxsparse._tangents import quotient
 from jaxsparse.core.algorithm import Algorithm, Answer, Outcome
 from jaxsparse.core.dictionary import Dictionary
@@ -34,12 +36,14 @@ def solution_of(
     status = jnp.where(size + excess <= problem.tolerance, Status.CONVERGED, outcome.verdict)
     inaccurate = ~(doubt <= jnp.maximum(_MOST_DOUBT * size, epsilon(r) ** 0.5 * problem.y_norm))
     if algorithm.answer in (Answer.FIT, Answer.NEARS_FIT):
-        slope, rounding = _slope(*lax.stop_gradient((A, problem, returned, r)))
-        if algorithm.answer == Answer.FIT:
-            inaccurate |= (slope > rounding) & ~outcome.is_warm_start & (status != Status.CONVERGED)
-        else:  # near the fit, the residual is too flat to pick the best iterate more finely
-            flat = _STALL_ERROR * epsilon(r) ** 0.5 * problem.y_norm
-            inaccurate |= (slope > flat) & (status == Status.STATIONARY)
+        exact = algorithm.answer == Answer.FIT
+        claims_a_fit = (
+            (status != Status.CONVERGED) & ~outcome.is_warm_start
+            if exact
+            else status == Status.STATIONARY
+        )
+        misses = partial(_misses_the_fit, exact, *lax.stop_gradient((A, problem, returned, r)))
+        inaccurate |= replace_if(claims_a_fit, misses, jnp.array(False))
     overflows = ~(jnp.isfinite(x.values).all() & jnp.isfinite(residual_norm * problem.y_scale))
     for flag, verdict in [
         (inaccurate & jnp.isin(status, jnp.array(FINISHED, jnp.int32)), Status.INACCURATE),
@@ -106,15 +110,17 @@ def _doubt(A: Dictionary, problem: Problem, x: Sparse) -> Float[Array, ""]:
     return jnp.where(problem.y_norm > 0, doubt, 0)
 
 
-def _slope(
-    A: Dictionary, problem: Problem, x: Sparse, r: Inexact[Array, " m"]
-) -> tuple[Array, Array]:
-    """How far the residual is from orthogonal to the atoms in use, and how far a fit's may be."""
+def _misses_the_fit(
+    exact: bool, A: Dictionary, problem: Problem, x: Sparse, r: Inexact[Array, " m"]
+) -> Bool[Array, ""]:
+    """Whether the residual is further from orthogonal to the atoms in use than by rounding."""
     if A.gathers(x.indices.size):
         matches = matmul(A.atoms(x.indices).conj(), r)
     else:
         matches = Sparse.of(A.rmv(r), x.indices).values
     lengths = A.atom_lengths(x.indices)
+    slope = problem.over_channels(norm(matches / lengths))
+    if not exact:  # near the fit, the residual is too flat to pick the best iterate more finely
+        return slope > _STALL_ERROR * epsilon(r) ** 0.5 * problem.y_norm
     size = problem.y_norm + problem.over_channels(norm(x.values * lengths))
-    rounding = _FIT_ERROR * epsilon(r) * x.indices.size**0.5 * size
-    return problem.over_channels(norm(matches / lengths)), rounding
+    return slope > _FIT_ERROR * epsilon(r) * x.indices.size**0.5 * size

@@ -13,30 +13,48 @@ namespace jaxsparse {
 struct Key {
   uint32_t first, second;
 
-  Key hash(uint32_t a, uint32_t b) const {
+  // In place, on pairs of words or of vectors. The rounds form a chain, so several run side by
+  // side.
+  template <int kPairs, class Words>
+  void hash(Words (&a)[kPairs], Words (&b)[kPairs]) const {
     constexpr int kRotations[2][4] = {{13, 15, 26, 6}, {17, 29, 16, 24}};
     const uint32_t keys[3] = {first, second, first ^ second ^ 0x1BD11BDA};
-    a += first;
-    b += second;
-#pragma GCC unroll 5
-    for (uint32_t block = 0; block < 5; ++block) {
+    for (int i = 0; i < kPairs; ++i) a[i] += first, b[i] += second;
+#pragma GCC unroll 20
+    for (uint32_t round = 0; round < 20; ++round) {
+      const uint32_t block = round / 4, bits = kRotations[block % 2][round % 4];
 #pragma GCC unroll 4
-      for (const int bits : kRotations[block % 2]) {
-        a += b;
-        b = (b << bits | b >> (32 - bits)) ^ a;
+      for (int i = 0; i < kPairs; ++i) {
+        a[i] += b[i];
+        b[i] = (b[i] << bits | b[i] >> (32 - bits)) ^ a[i];
+        if (round % 4 < 3) continue;
+        a[i] += keys[(block + 1) % 3];
+        b[i] += keys[(block + 2) % 3] + block + 1;
       }
-      a += keys[(block + 1) % 3];
-      b += keys[(block + 2) % 3] + block + 1;
     }
-    return {a, b};
   }
 
   // This is also key number `label` of a split.
-  Key fold_in(Size label) const { return hash(0, uint32_t(label)); }
+  Key fold_in(Size label) const {
+    uint32_t a[] = {0}, b[] = {uint32_t(label)};
+    hash(a, b);
+    return {a[0], b[0]};
+  }
 
-  uint32_t bits(uint32_t row, uint32_t column) const {
-    const Key both = hash(row, column);
-    return both.first ^ both.second;
+  uint32_t bits(Size i) const { return fold_in(i).first ^ fold_in(i).second; }
+
+  // `out` must be padded.
+  void bits_of_row(uint32_t row, uint32_t column, Size count, uint32_t* out) const {
+    using Words = Vector<uint32_t>;
+    constexpr uint32_t kStep = kLanes<uint32_t>;
+    Words columns = {};
+    for (uint32_t lane = 0; lane < kStep; ++lane) columns[lane] = column + lane;
+    for (uint32_t at = 0; at < count; at += 4 * kStep) {
+      Words a[4], b[4];
+      for (uint32_t i = 0; i < 4; ++i) a[i] = Words{} + row, b[i] = columns + (at + i * kStep);
+      hash(a, b);
+      for (uint32_t i = 0; i < 4; ++i) store(out + at + i * kStep, a[i] ^ b[i]);
+    }
   }
 };
 
@@ -49,16 +67,17 @@ inline float logarithm(float value) {
          s * (2 + z * (2.f / 3 + z * (2.f / 5 + z * (2.f / 7 + z * (2.f / 9)))));
 }
 
-// Giles's (2010) approximation in single precision, which XLA uses too.
-inline float inverse_erf(float x) {
+// `kSmaller` changes nothing, but keeps the square rounded as XLA's is, rather than fused.
+inline float tail_depth(float x) { return -logarithm(1 - kSmaller(x * x, 1.f)); }
+
+// Giles's (2010) approximation in single precision, which XLA uses too. w is the tail depth.
+inline float inverse_erf(float x, float w) {
   constexpr float kCentre[] = {2.81022636e-08f,  3.43273939e-07f, -3.5233877e-06f,
                                -4.39150654e-06f, 0.00021858087f,  -0.00125372503f,
                                -0.00417768164f,  0.246640727f,    1.50140941f};
   constexpr float kTail[] = {-0.000200214257f, 0.000100950558f, 0.00134934322f,
                              -0.00367342844f,  0.00573950773f,  -0.0076224613f,
                              0.00943887047f,   1.00167406f,     2.83297682f};
-  // `min` changes nothing, but keeps the square rounded as XLA's is, rather than fused.
-  const float w = -logarithm(1 - kSmaller(x * x, 1.f));
   const float near = w - 2.5f, far = std::sqrt(w) - 3;
   float centre = 0, tail = 0;
 #pragma GCC unroll 9
@@ -70,31 +89,33 @@ inline float inverse_erf(float x) {
 }
 
 inline float normal(Key key, Size i) {
-  const float uniform = int32_t(key.bits(0, uint32_t(i)) >> 9) * 0x1p-22f + (0x1p-24f - 1);
-  return 1.41421356f * inverse_erf(uniform);
+  const float uniform = int32_t(key.bits(i) >> 9) * 0x1p-22f + (0x1p-24f - 1);
+  return 1.41421356f * inverse_erf(uniform, tail_depth(uniform));
 }
 
 template <class T>
 void draw_matrix(const Team& team, Key trial, bool gaussian, Size m, Size n, T* A) {
-  const Key own = trial.fold_in(0).fold_in(m).fold_in(n), key = {own.bits(0, 0), own.bits(0, 1)};
-  constexpr Size kWidth = 256;  // columns, which stay in the cache until they are normalised
+  const Key own = trial.fold_in(0).fold_in(m).fold_in(n), key = {own.bits(0), own.bits(1)};
+  constexpr Size kWidth = 2048;
   team.for_each(divide_up(n, kWidth), repays_a_thread(50. * m * n), [&](Size part) {
-    end_if_interrupted();
     const uint32_t first = uint32_t(part * kWidth), count = uint32_t(std::min(kWidth, n - first));
-    double squares[kWidth] = {};
+    std::vector<double> squares(count);
+    const Row<uint32_t> bits(count);
+    std::vector<float> levels(count), logs(count);
     for (uint32_t i = 0; i < m; ++i) {
-      uint32_t bits[kWidth];
+      end_if_interrupted();
       T* row = A + i * n + first;
-      for (uint32_t j = 0; j < count; ++j) bits[j] = key.bits(i, first + j);
-      if (gaussian) {
-        for (Size j = 0; j < count; ++j)
-          row[j] = inverse_erf((int32_t(bits[j] >> 9) + 0.5f) * 0x1p-22f - 1);
+      key.bits_of_row(i, first, count, bits.data());
+      if (gaussian) {  // in short loops, of which the processor can overlap several turns
+        for (Size j = 0; j < count; ++j) levels[j] = (int32_t(bits[j] >> 9) + 0.5f) * 0x1p-22f - 1;
+        for (Size j = 0; j < count; ++j) logs[j] = tail_depth(levels[j]);
+        for (Size j = 0; j < count; ++j) row[j] = inverse_erf(levels[j], logs[j]);
       } else {
         for (Size j = 0; j < count; ++j) row[j] = bits[j] >> 31 ? T(-1) : T(1);
       }
       for (Size j = 0; j < count; ++j) squares[j] += row[j] * row[j];
     }
-    T norms[kWidth];
+    std::vector<T> norms(count);
     for (Size j = 0; j < count; ++j) norms[j] = T(std::sqrt(squares[j]));
     for (Size i = 0; i < m; ++i) {
       for (Size j = 0; j < count; ++j) A[i * n + first + j] /= norms[j];
@@ -133,7 +154,7 @@ void draw_signal(Key trial, const SignalKind& kind, const T* A, Size m, Size n, 
 
   // The atoms with the k largest uniform numbers, and of equal ones the first.
   std::vector<uint64_t> ranks(n);
-  for (uint32_t j = 0; j < n; ++j) ranks[j] = uint64_t(~support_key.bits(0, j) >> 9) << 32 | j;
+  for (uint32_t j = 0; j < n; ++j) ranks[j] = uint64_t(~support_key.bits(j) >> 9) << 32 | j;
   std::nth_element(ranks.begin(), ranks.begin() + kind.k, ranks.end());
   std::sort(ranks.begin(), ranks.begin() + kind.k);
   std::fill_n(x, n, T(0));
