@@ -60,7 +60,7 @@ def race_success_rate() -> Iterator[str]:
             partial(measure, "trials.scikit_learn", TRIALS, blas_threads=b) for b in (0, 1)
         ]
     title = "`success_rate(omp)`, 400×2000, k = 40, 100 trials, drawing included"
-    return race({title: partial(measure, "trials.jaxsparse", TRIALS)}, peers, NOISY_ROUNDS)
+    return race({title: partial(measure, "trials.jaxsparse", TRIALS)}, peers)
 
 
 def race_thresholding(cr_sparse_python: str | None) -> Iterator[str]:
