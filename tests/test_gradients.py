@@ -89,8 +89,10 @@ def test_first_and_second_derivatives_under_jit_scan_and_vmap(name, x64):
 
 
 def test_second_derivatives_by_conjugate_gradients_in_a_scan(x64):
+    rows = np.random.default_rng(1).permutation(256)[:128]
+
     def loss(d, ys):
-        operator = js.operators.PartialDCT(256, np.arange(0, 256, 2)) @ js.operators.Diagonal(d)
+        operator = js.operators.PartialDCT(256, rows) @ js.operators.Diagonal(d)
         return jax.lax.map(lambda y: (js.ost(operator, y, 66).x ** 3).sum(), ys).sum()
 
     rng = np.random.default_rng(0)

@@ -119,7 +119,7 @@ def test_under_jit_vmap_and_grad_with_other_options():
 def test_a_gradient_in_a_without_jit():
     A, _, y = problem(12, 20, 2)
     plain, searched = (
-        jax.grad(lambda A, s=s: js.mp(A, y, 2, search=s).x.sum())(A) for s in (None, Pool(A))
+        jax.grad(lambda A, s=s: js.htp(A, y, 2, search=s).x.sum())(A) for s in (None, Pool(A))
     )
     assert abs(plain).max() > 0.1
     np.testing.assert_allclose(searched, plain, atol=1e-5)

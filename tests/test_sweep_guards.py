@@ -191,7 +191,7 @@ def test_k_goes_only_to_a_parameter_that_asks_for_it():
     with pytest.warns(UserWarning, match="given the sparsity as q"):
         assert run(lambda A, y, q: js.omp(A, y, q)).steps == 4
     for solver in (lambda A, y, tol: y, lambda A, y, coef_tol: y):
-        with pytest.raises(TypeError, match="tol, which a trial does not supply"):
+        with pytest.raises(TypeError, match="tol', which a trial does not supply"):
             run(solver)
     assert run(lambda A, y, tol: js.omp(A, y, atol=tol), tol=100.0).steps == 0
 

@@ -20,6 +20,7 @@ from jaxsparse.core.derivative_rules import lasso_solution, least_squares
 from jaxsparse.core.dictionary import gathers
 from jaxsparse.core.least_squares import MOST_ITERATIONS
 from jaxsparse.core.solution import History, Solution
+from jaxsparse.core.spectrum import RANK_CUTOFF
 from jaxsparse.operators.base import Operator
 
 Slots = TypeVar("Slots", Solution, History)
@@ -152,6 +153,7 @@ def _solved(linear: Callable[[Array], Array], b: Array) -> Array:
         solved = norm(linear(x) - b / size) <= _SOLVE_ERROR * epsilon(b) * (
             norm(b / size) + norm(x)
         )
+        solved &= RANK_CUTOFF * epsilon(b) * norm(x) <= norm(b / size)  # else it is singular
         return jnp.where(solved, size * x, jnp.nan)
 
     return lax.custom_linear_solve(linear, b, solve, transpose_solve=solve)

@@ -59,7 +59,7 @@ def _k(
     for name in needed[:1]:
         if _NO_SPARSITY.fullmatch(name):
             raise TypeError(
-                f"{solver} needs {name}, which a trial does not supply; give it as an option. A "
+                f"{solver} needs {name!r}, which a trial does not supply; give it as an option. A "
                 "parameter named k gets the sparsity, and one named sigma the norm of the noise"
             )
         if parameters[name].annotation not in (int, "int"):
