@@ -18,6 +18,8 @@ NAMES = (
     "l1_phase",
     "comparison",
     "learning",
+    "networks",
+    "fourier",
     "dictionary",
     "image",
     "ecg",
@@ -27,8 +29,8 @@ NAMES = (
     "accelerated_trends",
 )
 FILES = {
-    "matrix": ("A", ["learning"]),
-    "signals": ("test signals as columns", ["learning"]),
+    "matrix": ("A", ["learning", "networks"]),
+    "signals": ("test signals as columns", ["learning", "networks"]),
     "data": (
         "your own image, recording or prices",
         ["image", "ecg", "trend", "accelerated_trends"],

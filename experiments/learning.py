@@ -1,6 +1,7 @@
 """Learned against constant steps: by layer, against published figures, and off their training."""
 
 import hashlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,24 +17,21 @@ from jaxsparse.learn import Unrolled, fit, load, nmse_db, save
 
 _RATE = 0.1  # of non-zeros, in the field's benchmark
 _BATCH = 64
-_TEST_SEED = 2**32  # no training key gives it
+TEST_SEED = 2**32  # no training key gives it
 
 Signals = tuple[np.ndarray, np.ndarray]
 
 
 def run(study: Study) -> Report:
     A, seeds, count = matrix(study), study.settings["seeds"], study.settings["test_signals"]
-    signals_file = study.files.get("signals")
-    given = None if signals_file is None else data.read(signals_file, 2).T
-    if given is not None and given.shape[1] != A.shape[1]:
-        raise ValueError(f"{signals_file} must have {A.shape[1]} rows, one for each atom")
+    given = given_signals(study, A)
 
     figure, (layer_ax, step_ax, sparsity_ax, noise_ax) = panels(2, 2)
     scores, gains = [], []
     for i, (name, part) in enumerate(study.parts.items()):
         pairs = [trained(study, name, A, seed) for seed in seeds]
         k, snr_db = part.get("k"), part.get("snr_db")
-        x, y = _signals(_TEST_SEED, A, count, k, snr_db, None if k else given)
+        x, y = signals(TEST_SEED, A, count, k, snr_db, None if k else given)
         constant, learned = (
             [f"{nmse_db(model(y), x):.1f}" for model in models]
             for models in zip(*pairs, strict=True)
@@ -68,16 +66,26 @@ def matrix(study: Study) -> np.ndarray:
     return A / np.linalg.norm(A, axis=0)
 
 
+def given_signals(study: Study, A: np.ndarray) -> np.ndarray | None:
+    if "signals" not in study.files:
+        return None
+    x = data.read(study.files["signals"], 2).T
+    if x.shape[1] != A.shape[1]:
+        raise ValueError(f"{study.files['signals']} must have {A.shape[1]} rows, one for each atom")
+    return x
+
+
+def batches(A: np.ndarray, k: int | None, snr_db: float | None) -> Callable[[jax.Array], Signals]:
+    return lambda key: signals(np.asarray(jax.random.key_data(key)), A, _BATCH, k, snr_db)
+
+
 def trained(study: Study, name: str, A: np.ndarray, seed: int) -> tuple[Unrolled, Unrolled]:
     """The model with the best constant step, and the trained one. Both are kept for a rerun."""
     options = dict(study.parts[name])
     tag = hashlib.sha256(repr((options, seed)).encode() + A.tobytes()).hexdigest()[:8]
     paths = [study.folder / f"{name}-{seed}-{tag}-{kind}.npz" for kind in ("constant", "learned")]
     steps, snr_db = options.pop("steps"), options.pop("snr_db", None)
-
-    def batch(key: jax.Array) -> Signals:
-        return _signals(np.asarray(jax.random.key_data(key)), A, _BATCH, options.get("k"), snr_db)
-
+    batch = batches(A, options.get("k"), snr_db)
     if not paths[1].exists():
         study.folder.mkdir(parents=True, exist_ok=True)
         # The two calls together are one call of `fit` with its defaults.
@@ -87,7 +95,7 @@ def trained(study: Study, name: str, A: np.ndarray, seed: int) -> tuple[Unrolled
     return load(paths[0]), load(paths[1])
 
 
-def _signals(
+def signals(
     seed: Any, A: np.ndarray, count: int, k: int | None, snr_db: float | None, x: Any = None
 ) -> Signals:
     rng, n = np.random.default_rng(seed), A.shape[1]
@@ -125,7 +133,7 @@ def _plot_shifts(
     sparsity_ax: Axes, noise_ax: Axes, model: Unrolled, count: int, name: str, i: int
 ) -> None:
     def score(k: int, snr_db: float | None) -> Any:
-        x, y = _signals(_TEST_SEED, np.asarray(model.A), count // 4, k, snr_db)
+        x, y = signals(TEST_SEED, np.asarray(model.A), count // 4, k, snr_db)
         return nmse_db(model(y), x)
 
     usual = round(_RATE * model.A.shape[1])

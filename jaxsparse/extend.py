@@ -26,6 +26,7 @@ from jaxsparse.basics.parameters import (
     in_range,
     optional_parameter,
     real_parameter,
+    schedule_parameter,
     sign_constraint,
     weights_parameter,
 )
@@ -113,6 +114,7 @@ __all__ = [
     "real_parameter",
     "replace_if",
     "rounding",
+    "schedule_parameter",
     "select",
     "shrunk",
     "sign_constraint",

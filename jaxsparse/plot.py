@@ -10,9 +10,18 @@ from numpy.typing import ArrayLike
 
 from jaxsparse.basics.drawing import COLOURS, axes_or_new, legend, style, visible_label
 from jaxsparse.engine.solution import Solution
+from jaxsparse.learn.log import Log
 from jaxsparse.montecarlo.figures import phase_diagram, success_curves
 
-__all__ = ["convergence", "legend", "phase_diagram", "recovery", "style", "success_curves"]
+__all__ = [
+    "convergence",
+    "legend",
+    "phase_diagram",
+    "recovery",
+    "style",
+    "success_curves",
+    "training",
+]
 
 
 def recovery(estimate: Solution | ArrayLike, truth: ArrayLike, ax: Axes | None = None) -> Axes:
@@ -62,4 +71,18 @@ def convergence(solutions: Solution | Mapping[str, Solution], ax: Axes | None = 
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if any(named):
         legend(ax)
+    return ax
+
+
+def training(log: Log, ax: Axes | None = None) -> Axes:
+    """The loss of each batch and of each validation, and which model `fit` returned."""
+    ax = axes_or_new(ax)
+    steps = np.arange(1, len(log.loss) + 1)
+    ax.plot(steps, log.loss, color=COLOURS[5], linewidth=0.7, label="each batch")
+    ax.plot(log.validation_steps, log.validation_loss, label="validation", **style(0))
+    best = log.best_step, log.validation_loss.min()
+    ax.plot(*best, "*", color=COLOURS[1], markersize=12, label="returned")
+    ax.set(xlabel="training step", ylabel="NMSE (dB)" if log.in_db else "loss")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    legend(ax)
     return ax

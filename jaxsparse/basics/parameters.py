@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
@@ -52,6 +53,28 @@ def weights_parameter(name: str, value: Any, n: int) -> Any:
         raise ValueError(
             f"{name} must be finite and at least 0, but {name}[{where}] is {array[where]}"
         )
+    return numbers
+
+
+def schedule_parameter(name: str, value: Any, *, signed: bool = False) -> Any:
+    """One number for each step, as a vector. A single number gives a vector of length 1.
+
+    The numbers must be finite, and above 0 unless `signed`.
+    """
+    if type(value) is float and (-np.inf if signed else 0) < value < np.inf:
+        return np.array([value])
+    array = as_array(name, value)
+    is_real = jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "iu"
+    if not is_real or array.ndim > 1 or array.size == 0:
+        raise TypeError(
+            f"{name} must be one real number or a 1-D schedule of them, but {name} = {value!r}"
+        )
+    if is_traced(array):
+        return array.reshape(-1) * 1.0
+    numbers = np.asarray(jax.device_get(array), float).reshape(-1)
+    if not (np.isfinite(numbers) & (signed | (numbers > 0))).all():
+        bound = "" if signed else " and above 0"
+        raise ValueError(f"{name} must be finite{bound}, but {name} = {value!r}")
     return numbers
 
 

@@ -1,8 +1,21 @@
-"""Solvers unrolled into networks, whose step sizes are learned end to end."""
+"""Solvers unrolled into networks, which are trained end to end."""
 
+from jaxsparse.learn.layer import Layer
+from jaxsparse.learn.log import Log
+from jaxsparse.learn.losses import every_layer_loss, nmse_db
 from jaxsparse.learn.relaxation import relaxed_hard_threshold
 from jaxsparse.learn.storage import load, save
-from jaxsparse.learn.training import Log, fit, nmse_db
+from jaxsparse.learn.training import fit
 from jaxsparse.learn.unrolled import Unrolled
 
-__all__ = ["Log", "Unrolled", "fit", "load", "nmse_db", "relaxed_hard_threshold", "save"]
+__all__ = [
+    "Layer",
+    "Log",
+    "Unrolled",
+    "every_layer_loss",
+    "fit",
+    "load",
+    "nmse_db",
+    "relaxed_hard_threshold",
+    "save",
+]

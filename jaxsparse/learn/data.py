@@ -1,6 +1,7 @@
 """Training data in each accepted form, as a source of batches and a validation set."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import count, islice
 from typing import Any, NamedTuple
 
 import jax
@@ -8,74 +9,108 @@ import numpy as np
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
 from jaxsparse.basics import checks
+from jaxsparse.operators.algebra import Operator
+from jaxsparse.operators.foreign import structured
 
 _VALIDATION_SIGNALS = 1024
+_VALIDATION_ENTRIES = 2**23
 _HELD_OUT_SHARE = 0.2
 _MAX_DRAWS = 256
 
 
 class Batch(NamedTuple):
+    A: Any  # None for the model's own; or one for the batch; or a matrix for each signal
     x: Inexact[np.ndarray | Array, "batch n"] | None
     y: Inexact[np.ndarray | Array, "batch m"]
 
+    @property
+    def has_a_matrix_each(self) -> bool:
+        return self.A is not None and len(self.A.shape) == 3
+
     def rows(self, where: Any) -> "Batch":
-        return Batch(None if self.x is None else self.x[where], self.y[where])
+        A = self.A[where] if self.has_a_matrix_each else self.A
+        return Batch(A, None if self.x is None else self.x[where], self.y[where])
 
 
-def checked_batch(name: str, data: Any, A: Array) -> Batch:
-    """A pair (x, y), or y alone."""
-    pair = isinstance(data, tuple | list) and len(data) == 2 and np.ndim(data[1]) == 2
-    m, n = A.shape
-    x, y = data if pair else (None, data)
+class Sources(NamedTuple):
+    batches_after: Callable[[int], Iterator[Batch]]  # so many steps
+    held_out: list[Batch]  # which training never sees; several only if each has its own A
+
+
+def checked_batch(name: str, data: Any, own: Any) -> Batch:
+    """(A, x, y), (x, y), or y alone. `own` is the model's A, if it is known."""
+    several = isinstance(data, tuple | list) and len(data) in (2, 3) and np.ndim(data[-1]) == 2
+    A, x, y = (None, *data)[-3:] if several else (None, None, data)
+    forms = f"{name} must be y, a pair (x, y) or a triple (A, x, y)"
     if isinstance(y, tuple):
-        raise ValueError(f"{name} must be y or a pair (x, y), each with a row for each signal")
+        raise ValueError(f"{forms}, where x and y have a row for each signal")
     y = checks.borrowed_array(f"y of {name}", y)
     x = None if x is None else checks.borrowed_array(f"x of {name}", x)
+    A = None if A is None else structured(A) or checks.borrowed_array(f"A of {name}", A)
+    if A is not None and (len(A.shape) < 2 or A.shape[:-2] not in ((), y.shape[:1])):
+        raise ValueError(
+            f"A of {name} must be one matrix or operator, or a matrix for each of the {len(y)} "
+            f"signals, but has shape {A.shape}"
+        )
+    known = own if A is None else A
+    m, n = known.shape[-2:] if known is not None else (*y.shape[-1:], *np.shape(x)[-1:], 0, 0)[:2]
     if y.ndim != 2 or y.shape[1] != m or not len(y) or (x is not None and x.shape != (len(y), n)):
         found = f"shape {y.shape}" if x is None else f"shapes {x.shape} and {y.shape}"
         raise ValueError(
-            f"{name} must be y of shape (batch, {m}), or a pair (x, y) with x of shape "
-            f"(batch, {n}), but has {found}"
+            f"{forms}, with x of shape (batch, {n or 'n'}) and y of shape (batch, {m}), but has "
+            f"{found}"
         )
-    dtype = checks.working_dtype(A, y, *([] if x is None else [x]))
-    return Batch(None if x is None else x.astype(dtype), y.astype(dtype))
+    dtype = checks.working_dtype(*(part for part in (known, x, y) if part is not None))
+    if A is not None and not isinstance(A, Operator):
+        A = A.astype(dtype)
+    return Batch(A, None if x is None else x.astype(dtype), y.astype(dtype))
 
 
-def sources(
-    data: Any, validation: Any, A: Array, batch_size: int, key: PRNGKeyArray
-) -> tuple[Callable[[int], Batch], Batch]:
-    """The batch of each training step, and validation signals that training never sees."""
+def sources(data: Any, validation: Any, own: Any, batch_size: int, key: PRNGKeyArray) -> Sources:
     training_key, validation_key = jax.random.split(key)
-    held_out = None if validation is None else checked_batch("validation", validation, A)
+    held_out = None if validation is None else [checked_batch("validation", validation, own)]
     if callable(data):
 
-        def draw(key: PRNGKeyArray, i: int) -> Batch:
-            return checked_batch("data", data(jax.random.fold_in(key, i)), A)
+        def drawn(key: PRNGKeyArray, first: int) -> Iterator[Batch]:
+            keys = (jax.random.fold_in(key, i) for i in count(first))
+            return (checked_batch("data", data(key), own) for key in keys)
 
-        if held_out is None:
-            drawn = [draw(validation_key, 0)]
-            count = min(-(-_VALIDATION_SIGNALS // len(drawn[0].y)), _MAX_DRAWS)
-            drawn += [draw(validation_key, i) for i in range(1, count)]
-            held_out = jax.tree.map(lambda *parts: np.concatenate(parts), *drawn)
-        return lambda i: draw(training_key, i), _finite(held_out)
+        held_out = held_out or _enough(drawn(validation_key, 0))
+        return Sources(lambda steps: drawn(training_key, steps + 1), _finite(held_out))
 
     rng = np.random.default_rng(np.asarray(jax.random.key_data(training_key)))
-    signals = jax.device_get(checked_batch("data", data, A))
+    signals = jax.device_get(checked_batch("data", data, own))
     if held_out is None:
         if len(signals.y) < 2:
             raise ValueError("data has one signal, so none can be held out; pass validation")
         order = rng.permutation(len(signals.y))
-        count = min(max(int(_HELD_OUT_SHARE * len(order)), 1), _VALIDATION_SIGNALS)
-        held_out, signals = signals.rows(order[:count]), signals.rows(order[count:])
-    size = min(batch_size, len(signals.y))
-    return lambda _: signals.rows(rng.choice(len(signals.y), size, replace=False)), _finite(
-        held_out
-    )
+        size = min(max(int(_HELD_OUT_SHARE * len(order)), 1), _VALIDATION_SIGNALS)
+        held_out, signals = [signals.rows(order[:size])], signals.rows(order[size:])
+    rows = len(signals.y)
+    choices = (rng.choice(rows, min(batch_size, rows), replace=False) for _ in count())
+    return Sources(lambda steps: map(signals.rows, islice(choices, steps, None)), _finite(held_out))
 
 
-def _finite(batch: Batch) -> Batch:
-    batch = jax.device_get(batch)
-    usable = np.all([np.isfinite(part).all(axis=1) for part in jax.tree.leaves(batch)], axis=0)
-    if not usable.any():
+def first_signals(batches: list[Batch], signals: int) -> list[Batch]:
+    return [batch.rows(slice(signals)) for batch in batches[: -(-signals // len(batches[0].y))]]
+
+
+def _enough(draws: Iterator[Batch]) -> list[Batch]:
+    first = next(draws)
+    entries = sum(leaf.size for leaf in jax.tree.leaves(first))
+    wanted = min(-(-_VALIDATION_SIGNALS // len(first.y)), _MAX_DRAWS)
+    batches = [first, *islice(draws, min(wanted - 1, _VALIDATION_ENTRIES // entries))]
+    if first.A is not None:
+        return batches
+    return [jax.tree.map(lambda *parts: np.concatenate(parts), *batches)]
+
+
+def _finite(batches: list[Batch]) -> list[Batch]:
+    def usable(batch: Batch) -> Batch:
+        parts = jax.tree.leaves((batch.x, batch.y))
+        return batch.rows(np.all([np.isfinite(part).all(axis=1) for part in parts], axis=0))
+
+    kept = [batch for batch in map(usable, jax.device_get(batches)) if len(batch.y)]
+    if not kept:
         raise ValueError("every validation signal holds NaN or Inf; mend the data")
-    return batch.rows(usable)
+    return kept

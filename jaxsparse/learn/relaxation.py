@@ -5,17 +5,27 @@ signals the jumps are a smooth effect, and often the larger one. So each entry n
 is given its jump, times the chance that a small change carries it across.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxsparse.basics import checks
 from jaxsparse.basics.checks import Count, Data
+from jaxsparse.basics.numerics import matmul
 from jaxsparse.basics.tangents import with_derivative_of
+from jaxsparse.steps.derivative_rules import inverse_of
+from jaxsparse.steps.dictionary import Dictionary
+from jaxsparse.steps.selection import cut_after
+from jaxsparse.steps.supports import Sparse, Support, shrunk
 from jaxsparse.steps.thresholding import hard_threshold
 
 WIDTH = 0.05  # of the smoothed step, as a share of the threshold
+
+_FIT_TOLERANCE, _MOST_FIT_STEPS = 1e-4, 100  # of conjugate gradients, in a derivative
 
 
 def relaxed_hard_threshold(z: Data, k: Count) -> Inexact[Array, "*batch n"]:
@@ -42,6 +52,50 @@ def kept_entries(z: Inexact[Array, " n"], kept: Bool[Array, " n"]) -> Inexact[Ar
     return z * (kept + flux(z, kept, ~kept))
 
 
+def shrunk_sparing(z: Array, threshold: Array, count: Float[Array, ""]) -> Array:
+    """The soft threshold, but entries above it stay as they are if among the `count` largest."""
+    sizes, spared = jnp.abs(z), jnp.clip(count, 0, z.size - 1).astype(jnp.int32)
+    # Cut between two sizes, not at one: XLA may compute z twice and round it differently.
+    cut = jnp.where(spared > 0, cut_after(sizes, jnp.maximum(spared, 1)), jnp.inf)
+    soft = shrunk(z, threshold)
+    return soft + above(sizes, jnp.maximum(threshold, cut)) * (z - soft)
+
+
+def relaxed_fit(A: Dictionary, y: Array, support: Support, z: Array, eligible: Array) -> Array:
+    """The fit on `support`, moved by what each atom's entering or leaving would do to it."""
+    kept = marked(support, z.size)
+    chance = flux(z, kept, eligible & ~kept)
+    values = _fitter(A, support)(y, None)
+
+    A, y, fixed = lax.stop_gradient((A, y, values))
+    # On average this share of an atom lies outside the span of the others.
+    fresh = max(1 - support.size / len(y), 1 / len(y))
+    entering = jnp.where(kept, 0, chance) * A.rmv(y - A.combined(Sparse(support, fixed))) / fresh
+    leaving = Sparse.of(chance, support).values * fixed * fresh
+    response = _fitter(A, support)(-A.mv(entering), leaving)
+    return Sparse(support, values + response).added_to(entering)
+
+
+def _fitter(A: Dictionary, support: Support) -> Callable[[Array, Array | None], Array]:
+    """From v and a force to the c that solves BᴴB·c = Bᴴv + force, for the atoms B."""
+    inverse = inverse_of(A.atoms(support)) if A.gathers(support.size) else None
+
+    def gram(values: Array) -> Array:
+        return A.rmv_on(support, A.combined(Sparse(support, values)))
+
+    def fitted(v: Array, force: Array | None) -> Array:
+        if inverse is not None:
+            return matmul(inverse, v if force is None else v + matmul(force, inverse.conj()))
+        right = A.rmv_on(support, v) + (0 if force is None else force)
+        return cg(gram, right, tol=_FIT_TOLERANCE, maxiter=_MOST_FIT_STEPS)[0]
+
+    return fitted
+
+
+def marked(support: Support, n: int) -> Bool[Array, " n"]:
+    return jnp.zeros(n, bool).at[support].set(True, mode="drop")
+
+
 def flux(
     z: Inexact[Array, " n"], kept: Bool[Array, " n"], rivals: Bool[Array, " n"]
 ) -> Float[Array, " n"]:
@@ -60,7 +114,7 @@ def flux(
 
 def above(sizes: Float[Array, " n"], threshold: Float[Array, ""]) -> Float[Array, " n"]:
     """1 where a size passes the threshold and 0 elsewhere, with a smoothed derivative."""
-    excess = sizes - threshold
+    excess = jnp.where(jnp.isfinite(threshold), sizes - threshold, -1)
     density = _density(*lax.stop_gradient((sizes, threshold)))
     return (excess > 0) + density * (excess - lax.stop_gradient(excess))
 

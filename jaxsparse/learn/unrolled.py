@@ -1,112 +1,124 @@
-"""A solver's steps as the layers of an Equinox module."""
+"""A stack of layers on one matrix or operator, as an Equinox module."""
 
+import copy
+from dataclasses import replace
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
 from jaxsparse.basics import checks
 from jaxsparse.basics.checks import Data
-from jaxsparse.basics.numerics import power_of_two_near, safe_norm
-from jaxsparse.engine.job import Request
-from jaxsparse.engine.scaling import Scaled, posed
-from jaxsparse.learn.layers import METHODS, Given, Iterate, Learned, Method, Step, UnrolledOMPR
-from jaxsparse.steps.derivative_rules import inverse_of
-from jaxsparse.steps.dictionary import Dense
-from jaxsparse.steps.spectrum import Spectrum
-
-_START_THRESHOLD = 1.5  # in root mean squares of the move
+from jaxsparse.learn import methods, sensing
+from jaxsparse.learn.forward import Stack, through_layers
+from jaxsparse.learn.layer import Layer
+from jaxsparse.learn.layers.adapters import Step
+from jaxsparse.learn.methods import Method, Start
+from jaxsparse.learn.sensing import Linear, Sensing
+from jaxsparse.operators.algebra import Operator
+from jaxsparse.steps.algorithm import Algorithm
 
 
 class Unrolled(eqx.Module):
-    """`depth` steps of a solver, each with a step size of its own.
-
-    The forward pass is the hard algorithm, on normalised columns. Only the backward pass relaxes
-    its selections.
+    """`depth` layers from y to x, each with parameters of its own.
 
     Args:
-        method: "iht", "htp" or "ompr", which need k; "ista", "alista" or "vamp", which take none;
-            or your own JAX function `(A, y, x, step) -> x`, which sees A and y as given.
+        method: A name from `docs/learning.md`, such as "iht" or "alista"; a `Layer`; an algorithm
+            written with `js.extend`; or a JAX function `(A, y, x, step) -> x`.
+        A: A matrix or an operator.
+        k: For "iht", "htp", "ompr", and an algorithm that takes it.
         step: One step size, or one for each layer. The default is a safe one.
-        momentum: Whether to learn a multiple of the last move for each layer. It starts at 0.
-        weights: The back-projection: "adjoint" for Aᴴ; "analytic" for ALISTA's, which "alista"
-            always uses; or "learned", which starts from those.
+        momentum: Whether to learn a multiple of the last move, starting at 0; or its first values.
+        weights: The back-projection: "adjoint" for Aᴴ; "analytic" for ALISTA's; or "learned",
+            which starts from those. The default is the method's own.
         l: How many atoms "ompr" may replace in a layer.
+        threshold: "relative" to the size of a layer's move, which is the default, or "absolute".
+        tied: Whether all layers share one set of parameters.
+        normalize: Whether layers see unit columns. They do by default, unless the method is a
+            `Layer` or a function.
         learn_matrix: Whether A has a gradient.
         checkpoint: Whether to recompute each layer in the backward pass, to save memory.
+
+    Attributes:
+        layers: One `Layer`. Unless tied, each of its inexact arrays has the axis of layers first.
 
     >>> import numpy as np
     >>> Unrolled("iht", np.eye(3), 2, depth=2, step=0.5)([1.0, -4.0, 2.0]).tolist()
     [0.0, -3.0, 1.5]
     """
 
-    step_sizes: Float[Array, " depth"]
-    momenta: Float[Array, " depth"] | None
-    log_thresholds: Float[Array, " depth"] | None
-    A: Inexact[Array, "m n"]
-    W: Inexact[Array, "m n"] | None  # None where it is the adjoint, or follows a learned A
-    spectrum: Spectrum | None
+    layers: Layer
+    A: Linear
+    # These three follow from A, and are None where A is learned or they are not needed.
+    W: Array | None
+    prepared: Any
+    norms: Float[Array, " n"] | None  # an operator's
+    layers_in_use: Int[Array, ""] | None  # while `fit` trains only the first few
 
-    method: str | Step = eqx.field(static=True)
+    method: str | Step | type = eqx.field(static=True)
     k: int | None = eqx.field(static=True)
     l: int | None = eqx.field(static=True)
+    depth: int = eqx.field(static=True)
     weights: str = eqx.field(static=True)
+    threshold: str | None = eqx.field(static=True)
+    tied: bool = eqx.field(static=True)
+    normalize: bool = eqx.field(static=True)
     learn_matrix: bool = eqx.field(static=True)
     checkpoint: bool = eqx.field(static=True)
 
     def __init__(
         self,
-        method: str | Step,
-        A: Data,
+        method: str | Layer | Algorithm | Step,
+        A: Data | Operator,
         k: int | None = None,
         depth: int = 16,
         step: Data | None = None,
-        momentum: bool = False,
-        weights: Literal["adjoint", "analytic", "learned"] = "adjoint",
+        momentum: bool | Data = False,
+        weights: Literal["adjoint", "analytic", "learned"] | None = None,
         *,
         l: int | None = None,
+        threshold: Literal["relative", "absolute"] | None = None,
+        tied: bool = False,
+        normalize: bool | None = None,
         learn_matrix: bool = False,
         checkpoint: bool = False,
     ) -> None:
-        self.A = checks.matrix(A)
-        self.method = method if callable(method) else checks.choice("method", method, METHODS)
-        kind = Method if callable(method) else METHODS[method]
-        self.k = _sparsity(method, kind, k, min(self.A.shape))
-        if l is not None and method != "ompr":
-            raise TypeError(f"l is an option of 'ompr' alone, but method = {method!r}")
-        self.l = checks.static_integer("l", 1 if l is None else l, 1) if method == "ompr" else None
-        checks.choice("weights", weights, ("adjoint", "analytic", "learned"))
-        if weights != "adjoint" and (method == "vamp" or callable(method)):
-            raise ValueError(
-                f"{method!r} has its own back-projection, so weights must be 'adjoint'"
-            )
-        if checks.flag("momentum", momentum) and method == "vamp":
-            raise ValueError("'vamp' takes no momentum; its step damps each message instead")
-        self.weights = "analytic" if (method, weights) == ("alista", "adjoint") else weights
+        self.A, kind = sensing.matrix_or_operator(A), methods.method_of(method)
+        self.method = type(method) if isinstance(method, Layer | Algorithm) else method
+        if isinstance(momentum, bool | np.bool_):
+            momentum = 0.0 if momentum else None
+        given = {"k": k, "step": step, "momentum": momentum, "l": l, "threshold": threshold}
+        _check_options(self.method, kind, given)
+        self.k = _sparsity(k, self.A) if "k" in kind.takes else None
+        self.l = checks.static_integer("l", 1 if l is None else l, 1) if "l" in kind.takes else None
+        self.depth = checks.static_integer("depth", depth, 1)
+        self.weights = _weights(self.method, kind, weights, self.A)
+        self.threshold = None
+        if "threshold" in kind.takes:
+            choices = ("relative", "absolute")
+            self.threshold = checks.choice("threshold", threshold or "relative", choices)
+        self.tied = checks.flag("tied", tied) or kind.always_tied
+        by_default = isinstance(method, str | Algorithm)
+        self.normalize = by_default if normalize is None else checks.flag("normalize", normalize)
         self.learn_matrix = checks.flag("learn_matrix", learn_matrix)
-        if learn_matrix and method == "vamp":
-            raise ValueError("'vamp' works on a fixed SVD of A, so it cannot learn the matrix")
-        self.checkpoint = checks.flag("checkpoint", checkpoint)
+        if learn_matrix and self.method in ("vamp", "lista"):
+            raise ValueError(
+                f"{method!r} uses A only through arrays that are made from it once, so it cannot "
+                "learn the matrix"
+            )
+        self.checkpoint, self.layers_in_use = checks.flag("checkpoint", checkpoint), None
 
-        unit = _normalized(self.A)
-        stored = self.weights == "learned" or (self.weights == "analytic" and not learn_matrix)
-        self.W = _analytic_weights(unit.matrix) if stored else None
-        self.spectrum = Spectrum.of(unit.matrix) if method == "vamp" else None
-        if step is None:
-            step = kind.default_step or self._stable_step(unit.matrix)
-        depth, real = checks.static_integer("depth", depth, 1), self.A.real.dtype
-        self.step_sizes = _step_sizes(step, depth, real)
-        self.momenta = jnp.zeros(depth, real) if momentum else None
-        start = jnp.full(depth, np.log(_START_THRESHOLD), real)
-        self.log_thresholds = start if kind.has_thresholds else None
-
-    @property
-    def depth(self) -> int:
-        return len(self.step_sizes)
+        seen = self._afresh(checks.working_dtype(self.A))
+        steps = methods.step_sizes(step, kind, seen, self.depth)
+        if momentum is not None:
+            momentum = methods.for_each_layer("momentum", momentum, self.depth, steps.dtype)
+        start = Start(seen, steps, momentum, self.k or 0, self.l, self.threshold == "absolute")
+        layers = kind.layers(start)
+        self.layers = methods.one_of(layers, self.depth // 2) if self.tied else layers
+        self.W, self.prepared, self.norms = self._kept_of(seen)
 
     def __call__(self, y: Data) -> Inexact[Array, "*batch n"]:
         """The dense x after the last layer, for y of shape (m,) or (batch, m)."""
@@ -118,113 +130,138 @@ class Unrolled(eqx.Module):
 
     def trainable(self) -> "Unrolled":
         """This tree with True at each leaf that learns, for `eqx.partition`."""
-        frozen = jax.tree.map(lambda _: False, self)
-        names = ["step_sizes", "momenta", "log_thresholds"]
-        names += ["A"] * self.learn_matrix + ["W"] * (self.weights == "learned")
-        names = [name for name in names if getattr(self, name) is not None]
-        return eqx.tree_at(lambda m: [getattr(m, n) for n in names], frozen, [True] * len(names))
+        names = ["layers", *["A"] * self.learn_matrix, *["W"] * (self.weights == "learned")]
+        marks = {name: jax.tree.map(eqx.is_inexact_array, getattr(self, name)) for name in names}
+        return jax.tree.map(lambda _: False, self)._with(**marks)
+
+    def with_matrix(self, B: Data | Operator) -> "Unrolled":
+        """The same learned numbers on another matrix or operator.
+
+        It may have another shape, unless the model has learned a matrix of weights.
+        """
+        model = self._with(A=sensing.matrix_or_operator(B))
+        if (self.weights == "learned" or self.method == "lista") and model.A.shape != self.A.shape:
+            raise ValueError(
+                f"this model has learned weights for the shape {self.A.shape}, but B has shape "
+                f"{model.A.shape}"
+            )
+        if self.k is not None:
+            _sparsity(self.k, model.A)
+        learned = self.W if self.weights == "learned" else None
+        W, prepared, norms = model._kept_of(model._afresh(checks.working_dtype(model.A), learned))
+        return model._with(W=W, prepared=prepared, norms=norms)
+
+    def options(self) -> dict[str, Any]:
+        """The keywords with which `js.iht`, `js.htp` or `js.ompr` gives this model's answer.
+
+        They hold `max_steps` and `iterate`. With more steps, the schedules repeat.
+        """
+        if self.method not in ("iht", "htp", "ompr") or self.weights != "adjoint":
+            raise TypeError(
+                "only 'iht', 'htp' and 'ompr' with weights='adjoint' are an ordinary solver's "
+                f"steps, but this is {_name(self.method)} with weights={self.weights!r}; "
+                "use with_matrix to run it elsewhere"
+            )
+        learned = {"step": self.step_sizes, "momentum": self.momenta}
+        options = {
+            name: np.broadcast_to(values, self.depth).tolist()
+            for name, values in learned.items()
+            if values is not None
+        }
+        others = {"l": self.l} if self.method == "ompr" else {}
+        others |= {} if self.normalize else {"normalize": False}
+        return options | others | {"max_steps": self.depth, "iterate": "last"}
+
+    @property
+    def step_sizes(self) -> Any:
+        """That of each layer, or one number if they are tied. None if the layers have none."""
+        return getattr(self.layers, "step", None)
+
+    @property
+    def momenta(self) -> Any:
+        return getattr(self.layers, "momentum", None)
+
+    @property
+    def log_thresholds(self) -> Any:
+        return getattr(self.layers, "log_threshold", None)
+
+    @property
+    def spectrum(self) -> Any:
+        return self.prepared if self.method == "vamp" else None
+
+    def _with(self, **fields: Any) -> "Unrolled":
+        changed = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
+        return changed
 
     def _signals(self, y: Data) -> Array:
         signals = checks.as_array("y", y)
         checks.check_shapes(self.A.shape, signals.shape)
         return checks.finite_array("y", signals, checks.working_dtype(self.A, signals))
 
-    def _stable_step(self, unit: Array) -> Array:
-        if callable(self.method):
-            return 1 / jnp.linalg.norm(self.A, 2) ** 2
-        if self.weights == "adjoint":
-            return 1 / jnp.maximum(jnp.linalg.norm(unit, 2), 1) ** 2
-        # WᴴA is a projection with its rows rescaled.
-        return 1 / jnp.maximum(_analytic_gains(unit, inverse_of(unit.T)).max(), 1)
+    def _afresh(self, dtype: np.dtype, learned: Array | None = None) -> Sensing:
+        """A as the layers see it, with the weights worked out unless they were learned."""
+        seen = Sensing.of(self.A, dtype, self.normalize)
+        if learned is not None or self.weights == "adjoint":
+            return replace(seen, weights=learned)
+        return replace(seen, weights=sensing.analytic_weights(seen, self.weights == "learned"))
+
+    def _kept_of(self, seen: Sensing) -> tuple[Array | None, Any, Array | None]:
+        if self.learn_matrix:
+            return seen.weights if self.weights == "learned" else None, None, None
+        norms = self.A.column_norms(seen.dtype) if isinstance(self.A, Operator) else None
+        return None if self.method == "lista" else seen.weights, self.layers._prepare(seen), norms
+
+    def _seen(self, dtype: np.dtype) -> Sensing:
+        if self.learn_matrix:
+            seen = self._afresh(dtype, self.W)
+            return seen.with_prepared(self.layers._prepare(seen))
+        seen = Sensing.of(self.A, dtype, self.normalize, self.norms)
+        return replace(seen, weights=self.W).with_prepared(self.prepared)
 
 
-@jax.jit(static_argnums=2)
+@eqx.filter_jit
 def _run(model: Unrolled, y: Array, every_layer: bool) -> Array:
-    learning, frozen = eqx.partition(model, model.trainable())
-    model = eqx.combine(learning, lax.stop_gradient(frozen))
+    learning, rest = eqx.partition(model, model.trainable())
+    frozen, static = eqx.partition(rest, eqx.is_array)
+    model = eqx.combine(learning, lax.stop_gradient(frozen), static)
     # XLA would take many seconds to sort at compile time, if a caller closed over these.
-    A, y = lax.optimization_barrier((model.A.astype(y.dtype), y))
-    unit = _normalized(A)
-    ones = jnp.ones_like(unit.scale)
-    operator = Dense(unit.matrix, scale=ones, atom_major=unit.matrix.T, prepared=model.spectrum)
-    W = model.W
-    if W is None:
-        W = _analytic_weights(unit.matrix) if model.weights == "analytic" else unit.matrix
+    A, y = lax.optimization_barrier((model.A, y))
+    seen = model._with(A=A)._seen(y.dtype)
 
-    def built_in(y: Array) -> Array:
-        assert isinstance(model.method, str)
-        kind, k = METHODS[model.method], model.k or 0
-        method = UnrolledOMPR(k, model.l) if kind is UnrolledOMPR else kind(k)
-        # With y = 0 every ratio is 0/0, so solve for another y and discard the answer.
-        silent = ~y.any()
-        request = Request(jnp.where(silent, 1, y), k=jnp.int32(k), max_steps=jnp.int32(0))
-        task = posed(Scaled(operator, finite=jnp.array(True)), request, k)
-        problem = task.problem
-        given = Given(operator, problem, Dense(W.astype(y.dtype), scale=ones))
-        x = _scan(model, lambda *a: method.layer(given, *a), method.init(given), every_layer)
-        x = x * jnp.broadcast_to(unit.scale, x.shape) * problem.y_scale
-        return jnp.where(task.finite, jnp.where(silent, 0, x), jnp.nan)
+    def one(y: Array) -> Array:
+        stack = Stack(model.layers, model.depth, model.tied, model.checkpoint, model.layers_in_use)
+        return through_layers(stack, seen, y, every_layer)
 
-    def own(y: Array) -> Array:
-        def layer(learned: Learned, old: Iterate, push: Array) -> Iterate:
-            assert callable(model.method)
-            x = model.method(A, y, old.x + push, learned.step)
-            if jnp.shape(x) != old.x.shape:
-                raise ValueError(f"a step must return x of shape {old.x.shape}, not {jnp.shape(x)}")
-            return Iterate(x)
-
-        return _scan(model, layer, Iterate(jnp.zeros(A.shape[1], y.dtype)), every_layer)
-
-    one = own if callable(model.method) else built_in
     return one(y) if y.ndim == 1 else jax.vmap(one)(y)
 
 
-def _scan(model: Unrolled, layer: Any, start: Iterate, every_layer: bool) -> Array:
-    def advance(carry: tuple[Iterate, Array], parameters: Any) -> Any:
-        (old, before), (learned, momentum) = carry, parameters
-        push = jnp.zeros_like(before) if momentum is None else momentum * (old.x - before)
-        new = layer(learned, old, push)
-        return (new, old.x), new.x if every_layer else None
-
-    learned = Learned(jnp.arange(model.depth), model.step_sizes, model.log_thresholds)
-    body = jax.checkpoint(advance, prevent_cse=False) if model.checkpoint else advance
-    (last, _), iterates = lax.scan(body, (start, start.x), (learned, model.momenta))
-    return iterates if every_layer else last.x
+def _name(method: Any) -> str:
+    return repr(method) if isinstance(method, str) else getattr(method, "__name__", repr(method))
 
 
-def _normalized(A: Inexact[Array, "m n"]) -> Dense:
-    """Unit columns as the matrix, and the scale that made them, both differentiable."""
-    peaks = power_of_two_near(jnp.abs(lax.stop_gradient(A)).max(axis=0))
-    norms = peaks * jax.vmap(safe_norm, 1)(A / peaks[None, :])
-    scale = jnp.where(norms > 0, 1 / jnp.where(norms > 0, norms, 1), 0)
-    return Dense(A * scale[None, :], scale=scale)
+def _check_options(method: Any, kind: Method, given: dict[str, Any]) -> None:
+    for option, value in given.items():
+        if value is not None and option not in kind.takes:
+            mend = "; pass depth by keyword" if option == "k" else ""
+            error = ValueError if option == "momentum" else TypeError
+            raise error(f"{_name(method)} takes no {option}, but {option} = {value!r}{mend}")
 
 
-def _analytic_gains(unit: Array, inverse: Array) -> Float[Array, " n"]:
-    leverage = (inverse * unit.T).sum(axis=1).real
-    return jnp.where(leverage > 0, 1 / jnp.where(leverage > 0, leverage, 1), 0)
+def _sparsity(k: Any, A: Linear) -> int:
+    return checks.static_integer("k", k, 1, min(A.shape), "min(m, n)")
 
 
-def _analytic_weights(unit: Inexact[Array, "m n"]) -> Inexact[Array, "m n"]:
-    """wᵢ ∝ (AAᴴ)⁻¹aᵢ with ⟨wᵢ, aᵢ⟩ = 1, by Liu, Chen, Wang and Yin (2019)."""
-    inverse = inverse_of(unit.T)
-    return inverse.conj().T * _analytic_gains(unit, inverse)[None, :]
-
-
-def _sparsity(method: Any, kind: type[Method], k: Any, limit: int) -> int | None:
-    if kind.takes_k:
-        return checks.static_integer("k", k, 1, limit, "min(m, n)")
-    if k is not None:
-        raise TypeError(f"{method!r} takes no k, but k = {k!r}; pass depth by keyword")
-    return None
-
-
-def _step_sizes(step: Data, depth: int, dtype: Any) -> Float[Array, " depth"]:
-    steps = checks.as_array("step", step)
-    if steps.shape not in ((), (depth,)) or steps.dtype.kind not in "fiu":
+def _weights(method: Any, kind: Method, weights: Any, A: Linear) -> str:
+    if weights is None:
+        too_dense = kind.weights[0] == "learned" and isinstance(A, Operator)
+        return kind.weights[int(too_dense)]
+    if (method, checks.choice("weights", weights, methods.WEIGHTS)) == ("alista", "adjoint"):
+        return "analytic"
+    if weights not in kind.weights:
+        choices = " or ".join(map(repr, kind.weights))
         raise ValueError(
-            f"step must be one real number or depth = {depth} of them, but is {step!r}"
+            f"{_name(method)} has its own back-projection, so weights must be {choices}"
         )
-    if not checks.is_traced(steps) and not (np.isfinite(steps) & (np.asarray(steps) > 0)).all():
-        raise ValueError(f"step must be finite and above 0, but step = {step!r}")
-    return jnp.broadcast_to(jnp.asarray(steps, dtype), depth)
+    return weights

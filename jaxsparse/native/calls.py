@@ -11,6 +11,17 @@ from jaxsparse.native.loader import Kernels
 
 MATRICES = ("gaussian", "bernoulli")
 
+# What stands for each number that a method does not have, in the handler's order.
+_UNUSED: dict[str, list[int]] = {
+    "atol": [0],
+    "rtol": [0],
+    "step": [1],
+    "momentum": [],
+    "weights": [1],
+    "sigma": [0],
+    "gap_tol": [0],
+}
+
 
 def solve(
     kernels: Kernels,
@@ -28,10 +39,9 @@ def solve(
     nonnegative: bool = False,
 ) -> list[Array]:
     """The fields of a `Solution`. Each of `numbers` has the first two axes of y."""
-    unused = {"atol": 0, "rtol": 0, "step": 1, "weights": 1, "sigma": 0, "gap_tol": 0}
     arrays = [
-        np.full((1, 1), unused[name], A.dtype) if (given := numbers.get(name)) is None else given
-        for name in ("k", "max_steps", *unused)
+        np.array([[_UNUSED[name]]], A.dtype) if (given := numbers.get(name)) is None else given
+        for name in ("k", "max_steps", *_UNUSED)
     ]
     per_slot = [(slots, dtype) for dtype in (np.int32, A.dtype, bool)]
     per_problem = [(1, dtype) for dtype in (A.dtype, np.int32, np.int32)]

@@ -1,23 +1,14 @@
 """Iterative hard thresholding, with a fixed or a normalised step."""
 
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsparse import extend as ex
-from jaxsparse.extend import (
-    Count,
-    Data,
-    Dictionary,
-    Linear,
-    Options,
-    Problem,
-    Real,
-    State,
-    Status,
-)
+from jaxsparse.extend import Count, Data, Dictionary, Linear, Options, Problem, State, Status
+from jaxsparse.solvers.descent import Descent
 
 _MARGIN = 0.01  # c in Blumensath and Davies (2010)
 _SHRINK = 2  # their κ
@@ -25,7 +16,13 @@ _MAX_BACKTRACKS = 50
 
 
 def iht(
-    A: Linear, y: Data, k: Count, *, step: Real | None = None, **options: Unpack[Options]
+    A: Linear,
+    y: Data,
+    k: Count,
+    *,
+    step: Data | None = None,
+    momentum: Data = 0.0,
+    **options: Unpack[Options],
 ) -> ex.Solution:
     """Iterative hard thresholding: x ← H_k(x + step·Aᴴr).
 
@@ -33,13 +30,19 @@ def iht(
     Blumensath and Davies (2010): the best one for the present support, cut back if the support
     changes until the residual is sure to fall. It needs no tuning at any scale of A.
 
+    With a `step`, `momentum` adds that multiple of the last move of x. Each of the two is a
+    number, or a 1-D schedule that repeats.
+
     >>> import numpy as np, jaxsparse as js
     >>> js.iht(np.eye(3), [1.0, -5.0, 2.0], 2).x.tolist()
     [0.0, -5.0, 2.0]
     """
-    if step is None:
-        return ex.call("iht", NormalizedIHT(), A, y, k, options)
-    return ex.call("iht", IHT(ex.real_parameter("step", step)), A, y, k, options)
+    descent = Descent.of(1.0 if step is None else step, momentum)
+    if step is not None:
+        return ex.call("iht", IHT(descent), A, y, k, options)
+    if descent.momenta is not None:
+        raise ValueError("iht's normalised step takes no momentum; pass a step too, such as 0.5")
+    return ex.call("iht", NormalizedIHT(), A, y, k, options)
 
 
 class _Thresholding(ex.Algorithm):
@@ -51,23 +54,32 @@ class _Thresholding(ex.Algorithm):
     def expected_steps(self, max_k: int) -> int:
         return 20
 
-    def lookups(self, A: Dictionary, problem: Problem) -> ex.Lookups:
+    def lookups(self, A: Dictionary, problem: Problem) -> ex.Lookups | None:
         return ex.Lookups(per_step=problem.max_k)
 
 
 class IHT(_Thresholding):
-    step_size: Float[Array, ""]
+    descent: Descent
 
     _kernel = "iht"
 
+    def init(self, A: Dictionary, problem: Problem) -> State:
+        return self.descent.started(super().init(A, problem))
+
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
-        step = self.step_size * A.unit_step
-        z = state.x.added_to(step * ex.correlations(A, problem, state))
-        new = State.at(A, problem, ex.thresholded(z, problem.k, problem.max_k))
-        return new.stop_if(step == 0, Status.INACCURATE)  # it underflows on this A
+        x = ex.thresholded(self.descent.moved(A, problem, state), problem.k, problem.max_k)
+        new = State.at(A, problem, x, self.descent.memory_after(state))
+        underflows = self.descent.step_size(A, state) == 0  # on this A
+        return new.stop_if(underflows, Status.INACCURATE)
 
     def is_valid(self) -> Bool[ArrayLike, ""]:
-        return ex.in_range(self.step_size)
+        return self.descent.is_valid()
+
+    def lookups(self, A: Dictionary, problem: Problem) -> ex.Lookups | None:
+        return self.descent.allows(ex.Lookups(per_step=problem.max_k))
+
+    def _for_kernel(self, dtype: Any, n: int) -> tuple[dict[str, Any], dict[str, Any]]:
+        return self.descent.for_kernel(), {}
 
 
 class _Trial(NamedTuple):

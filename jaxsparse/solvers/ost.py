@@ -19,7 +19,7 @@ def ost(A: Linear, y: Data, k: Count, **options: Unpack[Options]) -> ex.Solution
     return ex.call("ost", OST(), A, y, k, options)
 
 
-def _estimate(A: Dictionary, problem: Problem) -> State:
+def one_step_estimate(A: Dictionary, problem: Problem) -> State:
     support = ex.largest(ex.correlations(A, problem), problem.k, problem.max_k)
     return State.fitted(A, problem, support)
 
@@ -29,7 +29,7 @@ class OST(ex.GrowingAlgorithm):
     _kernel = "ost"
 
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
-        new = _estimate(A, problem)
+        new = one_step_estimate(A, problem)
         full = ex.count_used(new.x.indices, A.shape[1]) >= problem.k
         return new.stop_if(True, Status.STATIONARY).stop_if(full, Status.SPARSITY_REACHED)
 
@@ -53,4 +53,4 @@ class StartsFromOST(ex.Algorithm):
     answer = ex.Answer.FIT
 
     def init(self, A: Dictionary, problem: Problem) -> State:
-        return _estimate(A, problem) if problem.x0 is None else super().init(A, problem)
+        return one_step_estimate(A, problem) if problem.x0 is None else super().init(A, problem)

@@ -146,8 +146,7 @@ class Algorithm(eqx.Module):
 
     def _for_kernel(self, dtype: Any, n: int) -> tuple[dict[str, Any], dict[str, Any]]:
         """Its arrays and its constants, by their names in `native/calls.py`."""
-        l = min(getattr(self, "l", None) or 0, n)
-        return {"step": getattr(self, "step_size", None)}, {"l": l}
+        return {}, {"l": min(getattr(self, "l", None) or 0, n)}
 
 
 class GrowingAlgorithm(Algorithm):

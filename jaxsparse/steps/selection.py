@@ -43,6 +43,18 @@ def median(sizes: Float[Array, " n"]) -> Float[Array, ""]:
     return using_bits(_median_by_counting, jnp.median, sizes)
 
 
+def cut_after(sizes: Float[Array, " n"], count: Int[Array, ""]) -> Float[Array, ""]:
+    """Halfway between the `count` largest sizes and the rest. `count` is from 1 to n − 1."""
+
+    def by_counting(sizes: Array) -> Array:
+        return _cut(bit_patterns(sizes), count)[0].view(sizes.dtype)
+
+    cut = using_bits(by_counting, lambda sizes: jnp.sort(sizes)[-count], lax.stop_gradient(sizes))
+    inside = sizes >= cut
+    least, runner_up = jnp.where(inside, sizes, jnp.inf).min(), jnp.where(inside, 0, sizes).max()
+    return jnp.where(inside.sum() > count, least, (least + runner_up) / 2)
+
+
 def _median_by_counting(sizes: Float[Array, " n"]) -> Float[Array, ""]:
     keys, half = bit_patterns(sizes), sizes.size // 2 + 1
     lower = jnp.where(keys >= _cut(keys, half)[0], sizes, jnp.inf).min()

@@ -170,7 +170,7 @@ def test_a_cut_off_or_foreign_file_is_named(tmp_path):
         *((whole[:size], "cut off") for size in (0, 3, 200, len(whole) - 5)),
         (b"m = 400\n", "not a jaxsparse model"),
         (archive(A=np.array([print], object)), "not a jaxsparse model"),
-        (archive(jaxsparse_model='{"format": 2}'), "upgrade jaxsparse"),
+        (archive(jaxsparse_model='{"format": 3}'), "upgrade jaxsparse"),
         (archive(step_sizes=np.ones(9, np.float32)), r"damaged.*step_sizes has shape \(9,\)"),
         (archive(A=np.eye(4, 8)), "x64 mode"),
     ]:

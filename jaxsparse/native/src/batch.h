@@ -27,9 +27,9 @@ struct Batch {
   bool normalize, keep_best, nonnegative;
   Size matrices, signals, m, n, slots;
 
-  OnGrid<const T> A, y, x0, atol, rtol, step;  // x0 may have no data
+  OnGrid<const T> A, y, x0, atol, rtol, steps, momenta;  // x0 may have no data
   OnGrid<const T> weights, sigma, gap_tol;
-  Size weights_stride;
+  Size weights_stride, num_step_sizes, num_momenta;
   OnGrid<const int32_t> k, max_steps;
 
   OnGrid<int32_t> indices, num_steps, status;
@@ -205,8 +205,17 @@ class MatrixSolver {
     const T* x0 = b.x0.data ? own(b.x0) : nullptr;
     const PerAtom<T> weights = {b.is_convex() ? own(b.weights) : nullptr, b.weights_stride};
     problem.pose(A_,
-                 {own(b.y), x0, *own(b.k), *own(b.max_steps), *own(b.atol), *own(b.rtol),
-                  *own(b.step), weights, *own(b.sigma), *own(b.gap_tol)},
+                 {own(b.y),
+                  x0,
+                  *own(b.k),
+                  *own(b.max_steps),
+                  *own(b.atol),
+                  *own(b.rtol),
+                  {own(b.steps), b.num_step_sizes},
+                  {own(b.momenta), b.num_momenta},
+                  weights,
+                  *own(b.sigma),
+                  *own(b.gap_tol)},
                  b.slots);
   }
 

@@ -68,10 +68,11 @@ ffi::Error guarded(ffi::ThreadPool& pool, const Array& like, Work work) {
 }
 
 ffi::Error solve_grid(ffi::ThreadPool pool, Array A, Array y, Array x0, Array k, Array max_steps,
-                      Array atol, Array rtol, Array step, Array weights, Array sigma, Array gap_tol,
-                      Output indices, Output values, Output mask, Output residual_norm,
-                      Output num_steps, Output status, std::string_view method, int64_t l,
-                      bool normalize, bool keep_best, bool nonnegative) {
+                      Array atol, Array rtol, Array step, Array momentum, Array weights,
+                      Array sigma, Array gap_tol, Output indices, Output values, Output mask,
+                      Output residual_norm, Output num_steps, Output status,
+                      std::string_view method, int64_t l, bool normalize, bool keep_best,
+                      bool nonnegative) {
   return guarded(pool, A, [&](const Team& team, auto zero) {
     using T = decltype(zero);
     Batch<T> batch = {};
@@ -97,7 +98,11 @@ ffi::Error solve_grid(ffi::ThreadPool pool, Array A, Array y, Array x0, Array k,
     grid.read("max_steps", max_steps, 1, batch.max_steps);
     grid.read("atol", atol, 1, batch.atol);
     grid.read("rtol", rtol, 1, batch.rtol);
-    grid.read("step", step, 1, batch.step);
+    batch.num_step_sizes = length("step", step, 2);
+    require(batch.num_step_sizes > 0, "step");
+    grid.read("step", step, batch.num_step_sizes, batch.steps);
+    batch.num_momenta = length("momentum", momentum, 2);
+    grid.read("momentum", momentum, batch.num_momenta, batch.momenta);
     batch.weights_stride = length("weights", weights, 2) != 1;
     grid.read("weights", weights, batch.weights_stride ? n : 1, batch.weights);
     grid.read("sigma", sigma, 1, batch.sigma);
@@ -168,7 +173,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsparse_solve, jaxsparse::solve_grid,
     ffi::Ffi::Bind().Ctx<ffi::ThreadPool>()
         .Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>()
         .Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>()
-        .Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>()
+        .Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>()
         .Ret<AnyBuffer>().Ret<AnyBuffer>().Ret<AnyBuffer>()
         .Ret<AnyBuffer>().Ret<AnyBuffer>().Ret<AnyBuffer>()
         .Attr<std::string_view>("method").Attr<int64_t>("l")

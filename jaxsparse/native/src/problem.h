@@ -30,13 +30,23 @@ struct PerAtom {
   T operator[](Size j) const { return data[j * stride]; }
 };
 
+// One number for each step, repeated for ever. An empty one stands for zeros.
+template <class T>
+struct Schedule {
+  const T* data;
+  Size size;
+
+  T operator[](Size step) const { return size ? data[step % size] : 0; }
+};
+
 // A problem as the caller gave it.
 template <class T>
 struct Request {
   const T* y;
   const T* x0;  // or null
   int32_t k, max_steps;
-  T atol, rtol, step;
+  T atol, rtol;
+  Schedule<T> steps, momenta;
   PerAtom<T> weights;  // of a convex method, which has these three in place of a tolerance
   T sigma, gap_tol;
 };
@@ -47,7 +57,8 @@ struct Problem {
   Row<T> y;               // of size about 1
   const T* x0 = nullptr;  // still in the caller's scale
   Size k = 0, max_steps = 0;
-  T y_scale = 1, y_norm = 0, tolerance = 0, step = 0;
+  T y_scale = 1, y_norm = 0, tolerance = 0;
+  Schedule<T> steps = {}, momenta = {};
   T goal = 0;  // a little lower, so that rounding x seldom takes it past the tolerance
   PerAtom<T> weights = {};
   T sigma = 0, gap_tol = 0;
@@ -63,12 +74,16 @@ struct Problem {
 
   void pose(const Dictionary<T>& A, const Request<T>& request, Size max_k) {
     const T peak = peak_of(request.y, A.m);
-    finite = A.finite && std::isfinite(peak) && std::isfinite(request.step) &&
+    finite = A.finite && std::isfinite(peak) &&
+             std::isfinite(peak_of(request.steps.data, request.steps.size)) &&
+             std::isfinite(peak_of(request.momenta.data, request.momenta.size)) &&
              !std::isnan(request.atol) && !std::isnan(request.rtol) &&
              (!request.x0 || std::isfinite(peak_of(request.x0, A.n)));
     valid_k = request.k >= 0 && request.k <= max_k;
     valid = request.atol >= 0 && request.rtol >= 0 && std::isfinite(request.atol) &&
-            std::isfinite(request.rtol) && request.step > 0 && request.max_steps >= 0;
+            std::isfinite(request.rtol) && request.max_steps >= 0;
+    steps = request.steps, momenta = request.momenta;
+    for (Size t = 0; t < steps.size; ++t) valid &= steps[t] > 0;
     weights = request.weights, sigma = request.sigma, gap_tol = request.gap_tol;
     const auto check = [&](T size) { finite &= std::isfinite(size), valid &= size >= 0; };
     check(sigma), check(gap_tol);
@@ -86,7 +101,6 @@ struct Problem {
     tolerance = usable ? request.atol / y_scale + request.rtol * y_norm : 0;
     goal = usable ? tolerance - std::min(kMargin * kEpsilon<T>, request.rtol / 2) * y_norm : 0;
     if (weights.data && usable) tolerance = -1;  // which no residual meets
-    step = A.unit_step * request.step;
   }
 
  private:

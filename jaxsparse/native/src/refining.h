@@ -1,6 +1,8 @@
 // The loop of the methods that keep k atoms and exchange some in each step, as in `engine/loop.py`.
 #pragma once
 
+#include <numeric>
+
 #include "least_squares.h"
 #include "problem.h"
 
@@ -67,15 +69,18 @@ class Refining : public Pursuit<T> {
       return begin_at_next();
     }
     step(z[0]);
-    const bool moved = !same(next_, x_), finite = std::isfinite(next_.residual_norm);
+    const bool moved = !comes_back_to(x_, before_, outcome_.num_steps);
+    const bool cycles = comes_back_to(landmark_, before_landmark_, landmark_steps_);
+    const bool finite = std::isfinite(next_.residual_norm);
     Status& verdict = outcome_.verdict;
-    if (verdict == kRunning && (!moved || same(next_, landmark_))) verdict = kStationary;
+    if (verdict == kRunning && (!moved || cycles)) verdict = kStationary;
     if (!finite || next_.residual_norm > ceiling_) verdict = kDiverged;
     if (!moved || !finite) return;
+    if (has_momentum()) before_ = x_;
     move_to_next();
     if (x_.residual_norm < best_.residual_norm) best_ = x_;
     const uint32_t steps = ++outcome_.num_steps;
-    if ((steps & (steps - 1)) == 0) landmark_ = x_;  // a cycle comes back to it
+    if ((steps & (steps - 1)) == 0) set_landmark();
   }
 
   const Outcome<T>& outcome() final {
@@ -114,10 +119,20 @@ class Refining : public Pursuit<T> {
 
   void stay() { next_ = x_; }
 
-  // z = x + step * gradient.
+  T scheduled_step() const { return A_.unit_step * problem_->steps[outcome_.num_steps]; }
+
+  // z = x + step * gradient + momentum * (x - the x before).
   void descend(const T* gradient, T step, T* z) const {
     for (Size j = 0; j < A_.n; ++j) z[j] = step * gradient[j];
     x_.add_to(z);
+    if (!has_momentum()) return;
+    const T momentum = problem_->momenta[outcome_.num_steps];
+    for (Size i = 0, j = 0; i < x_.size() || j < before_.size();) {
+      const int32_t now = i < x_.size() ? x_.indices[i] : A_.n;
+      const int32_t then = j < before_.size() ? before_.indices[j] : A_.n;
+      const T move = (now <= then ? x_.values[i++] : 0) - (then <= now ? before_.values[j++] : 0);
+      z[std::min(now, then)] += momentum * move;
+    }
   }
 
   const Dictionary<T>& A_;
@@ -143,8 +158,25 @@ class Refining : public Pursuit<T> {
 
   void begin_at_next() {
     move_to_next();
-    best_ = landmark_ = x_;
+    best_ = before_ = x_;
+    set_landmark();
     ceiling_ = kDivergenceFactor * std::max(problem_->y_norm, x_.residual_norm);
+  }
+
+  bool has_momentum() const { return problem_->momenta.size > 0; }
+
+  // The state that a cycle will come back to.
+  void set_landmark() {
+    landmark_ = x_;
+    before_landmark_ = before_;
+    landmark_steps_ = outcome_.num_steps;
+  }
+
+  // Whether the next state is the one that had x and `before` after so many steps.
+  bool comes_back_to(const Iterate<T>& x, const Iterate<T>& before, Size steps) const {
+    const Size period = std::lcm(problem_->steps.size, std::max<Size>(problem_->momenta.size, 1));
+    return (outcome_.num_steps + 1 - steps) % period == 0 && same(next_, x) &&
+           (!has_momentum() || same(x_, before));
   }
 
   // Whether the two differ by rounding at most, in what each term adds to Ax.
@@ -162,7 +194,8 @@ class Refining : public Pursuit<T> {
   }
 
   const Rules rules_;
-  Iterate<T> best_, landmark_;
+  Iterate<T> best_, before_, landmark_, before_landmark_;
+  Size landmark_steps_ = 0;
   T ceiling_ = 0;
   bool awaits_start_ = false;
 };

@@ -29,7 +29,7 @@ class Ompr : public Refining<T> {
 
  private:
   void step(T* z) override {
-    this->descend(z, problem_->step, z);
+    this->descend(z, this->scheduled_step(), z);
     if (l_ == 0 || l_ >= problem_->k) return this->fit_largest(z);
     old_.indices = x_.indices;
     old_.take_from(z);
@@ -109,8 +109,9 @@ class Iht : public Refining<T> {
 
  protected:
   void step(T* gradient) override {
-    project(gradient, this->problem_->step);
-    if (this->problem_->step == 0) this->outcome_.verdict = kInaccurate;  // it underflows on this A
+    project(gradient, this->scheduled_step());
+    if (this->scheduled_step() == 0)
+      this->outcome_.verdict = kInaccurate;  // it underflows on this A
   }
 
   // It must be near the fit on its support.

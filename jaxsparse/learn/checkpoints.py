@@ -1,0 +1,81 @@
+"""How far a training run has come, and the file from which it goes on."""
+
+import hashlib
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsparse.basics.archives import Archive
+
+_ARCHIVE = Archive("checkpoint", version=1)
+
+
+@dataclass
+class Progress:
+    learning: Any  # the part of the model that learns
+    best: Any  # the same, as it was at the best validation
+    optimizer_state: Any
+    constant_step: float | None = None
+    losses: list[float] = field(default_factory=list)
+    scores: dict[int, float] = field(default_factory=dict)  # on validation data, by step
+
+    @property
+    def best_step(self) -> int:
+        return min(self.scores, key=self.scores.__getitem__)
+
+    @property
+    def trees(self) -> tuple[Any, Any, Any]:
+        return self.learning, self.best, self.optimizer_state
+
+
+class Checkpoint:
+    """`run` describes the call, so that no other one takes the file for its own."""
+
+    def __init__(self, path: str | os.PathLike[str], run: dict[str, Any]) -> None:
+        self.path, self.run = Path(path), run
+
+    def write(self, progress: Progress) -> None:
+        header = {
+            "run": self.run,
+            "constant_step": progress.constant_step,
+            "losses": progress.losses,
+            "scores": list(progress.scores.items()),
+        }
+        leaves = jax.tree.leaves(progress.trees)
+        _ARCHIVE.write(self.path, header, {str(i): leaf for i, leaf in enumerate(leaves)})
+
+    def read(self, like: Progress) -> Progress:
+        header, arrays = _ARCHIVE.read(self.path)
+        leaves, structure = jax.tree.flatten(like.trees)
+        found = [(array.shape, array.dtype) for array in arrays.values()]
+        fits = found == [(leaf.shape, leaf.dtype) for leaf in map(jnp.asarray, leaves)]
+        try:
+            differing = [key for key, value in self.run.items() if header["run"][key] != value]
+            scores = {int(step): float(score) for step, score in header["scores"]}
+            numbers = header["constant_step"], list(map(float, header["losses"])), scores
+        except (KeyError, TypeError, ValueError) as error:
+            raise ValueError(f"{self.path} is damaged: its header is not whole ({error})") from None
+        if differing or not fits:
+            raise ValueError(
+                f"{self.path} is from a run that differs in its "
+                f"{' and '.join(differing or ['optimizer'])}; repeat that call to go on with it, "
+                "or pass another path"
+            )
+        learning, best, state = jax.tree.unflatten(structure, map(jnp.asarray, arrays.values()))
+        return Progress(learning, best, state, *numbers)
+
+
+def digest(tree: Any) -> str:
+    """Of the arrays in a pytree."""
+    total = hashlib.sha256()
+    for leaf in jax.tree.leaves(eqx.filter(tree, eqx.is_array)):
+        is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+        total.update(repr(array.shape).encode() + array.tobytes())
+    return total.hexdigest()[:16]
