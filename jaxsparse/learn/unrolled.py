@@ -164,7 +164,7 @@ class Unrolled(eqx.Module):
             )
         learned = {"step": self.step_sizes, "momentum": self.momenta}
         options = {
-            name: np.broadcast_to(values, self.depth).tolist()
+            name: tuple(np.broadcast_to(values, self.depth).tolist())
             for name, values in learned.items()
             if values is not None
         }
