@@ -6,6 +6,7 @@ from jaxsparse.basics.checks import (
     Data,
     Real,
     atoms_per_step,
+    choice,
     flag,
     static_integer,
 )
@@ -88,6 +89,7 @@ __all__ = [
     "Support",
     "atoms_per_step",
     "call",
+    "choice",
     "correlations",
     "count_used",
     "empty_span",

@@ -3,16 +3,19 @@
 Arrays are stacks, so one that all problems share has an axis of length 1.
 """
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsparse.basics import stacks
-from jaxsparse.engine import loop
+from jaxsparse.basics.numerics import matmul
+from jaxsparse.engine import loop, whitened
 from jaxsparse.engine.job import Request, Settings, Source
 from jaxsparse.engine.plan import BLOCK, Plan, Storage
 from jaxsparse.engine.scaling import Scaled, Task, posed, scaled
@@ -20,6 +23,22 @@ from jaxsparse.engine.solution import Solution
 from jaxsparse.steps.dictionary import Dense
 from jaxsparse.steps.problem import CHANNELS
 from jaxsparse.steps.sharded import Axes
+
+
+class Prepared(NamedTuple):
+    """All the work on A that the signals share."""
+
+    matrix: Scaled  # which the steps see
+    given: Scaled | None = None  # with `whiten`, the caller's
+    rows: whitened.Rows | None = None
+
+
+class Posed(NamedTuple):
+    """One signal's task for the steps, and with `whiten` its way back to the caller's system."""
+
+    task: Task
+    is_met: loop.Test | None = None
+    finished: Callable[[Solution], Solution] = lambda solution: solution
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -56,18 +75,26 @@ def prepared(
     request: Request,
     storage: Storage = "as given",
     columns: Axes = (),
-) -> Scaled:
-    """All the work on A that the signals share."""
-    matrix = scaled(source, request.y.dtype, settings.normalize, settings.renormalize, columns)
+) -> Prepared:
+    given = rows = None
+    if settings.whiten:
+        given = scaled_for(settings, source, request)
+        source, rows = whitened.whitened(source, request.y.dtype, settings.normalize)
+    matrix = scaled_for(settings, source, request, columns)
     A = matrix.dictionary
     if isinstance(A, Dense) and storage != "as given":
         A = {"by atom": A.with_atom_major, "gram": A.with_gram, "slabs": A.with_slabs}[storage]()
     algorithm = settings.algorithm.filled(request.parameters)
-    return matrix._replace(dictionary=replace(A, prepared=algorithm.prepare(A)))
+    matrix = matrix._replace(dictionary=replace(A, prepared=algorithm.prepare(A)))
+    return Prepared(matrix, given, rows)
+
+
+def scaled_for(settings: Settings, source: Source, request: Request, columns: Axes = ()) -> Scaled:
+    return scaled(source, request.y.dtype, settings.normalize, settings.renormalize, columns)
 
 
 def solve_signal(
-    settings: Settings, matrix: Scaled, request: Request, reversible: bool = False
+    settings: Settings, matrix: Prepared, request: Request, reversible: bool = False
 ) -> Solution:
     """One signal, or the channels of one."""
     if settings.joint and request.y.ndim == 2:
@@ -77,13 +104,54 @@ def solve_signal(
 
         x0_axis = 0 if request.x0 is not None and request.x0.ndim == 2 else None
         return jax.vmap(solve_channel, (0, x0_axis), axis_name=CHANNELS)(request.y, request.x0)
-    task = task_of(settings, matrix, request)
-    return loop.solve(settings, matrix, request.parameters, task, reversible)
+    task, is_met, finished = posed_for(settings, matrix, request)
+    return finished(
+        loop.solve(settings, matrix.matrix, request.parameters, task, reversible, is_met)
+    )
+
+
+def posed_for(settings: Settings, prepared: Prepared, request: Request) -> Posed:
+    matrix, given, rows = prepared
+    if given is None or rows is None:
+        return Posed(task_of(settings, matrix, request))
+    white = task_of(settings, matrix, whitened.white_request(request, matmul(rows.map, request.y)))
+    algorithm, task = (
+        settings.algorithm.filled(request.parameters),
+        task_of(settings, given, request),
+    )
+    is_met = whitened.tolerance_test(algorithm, given, task, matrix, white)
+    finished = partial(whitened.finished, settings, algorithm, given, rows, task)
+    return Posed(white, is_met if settings.fits_to_stop else None, finished)
 
 
 def task_of(settings: Settings, matrix: Scaled, request: Request) -> Task:
     valid = settings.algorithm.filled(request.parameters).is_valid()
     return posed(matrix, request, settings.max_k, settings.joint, valid)
+
+
+def solve_whitened(
+    settings: Settings,
+    solve: Callable[[Source, Request], Solution],
+    sources: Source,
+    requests: Request,
+) -> Solution:
+    """`whiten` around a kernel, which solves a whole grid as `solve_grid` does."""
+    whiten = partial(whitened.whitened, dtype=requests.y.dtype, normalize=settings.normalize)
+    white, rows = stacks.map_items(whiten, sources, 1)
+    found = solve(white, whitened.white_request(requests, matmul(requests.y, rows.map.mT)))
+
+    def finish_matrix(item: tuple[Source, whitened.Rows, Request, Solution]) -> Solution:
+        source, rows, requests, found = item
+        given = scaled_for(settings, source, requests)
+
+        def finish(item: tuple[Request, Solution]) -> Solution:
+            algorithm = settings.algorithm.filled(item[0].parameters)
+            task = task_of(settings, given, item[0])
+            return whitened.finished(settings, algorithm, given, rows, task, item[1])
+
+        return stacks.map_items(finish, (requests, found), 1)
+
+    return stacks.map_items(finish_matrix, (sources, rows, requests, found), 1)
 
 
 def solve_on_threads(settings: Settings, plan: Plan, source: Source, requests: Request) -> Solution:
@@ -96,10 +164,13 @@ def solve_on_threads(settings: Settings, plan: Plan, source: Source, requests: R
     return _joined(solved, stacks.length(requests))
 
 
-def _solve_signals(settings: Settings, plan: Plan, matrix: Scaled, requests: Request) -> Solution:
-    if plan.storage != "gram" or plan.signals_at_once > 1:
-        one = partial(solve_signal, settings, matrix)
+def _solve_signals(
+    settings: Settings, plan: Plan, prepared: Prepared, requests: Request
+) -> Solution:
+    if plan.storage != "gram" or plan.signals_at_once > 1 or settings.whiten:
+        one = partial(solve_signal, settings, prepared)
         return stacks.map_items(one, requests, plan.signals_at_once)
+    matrix = prepared.matrix
 
     # The signals then run one at a time, but Aᴴy is still one product for a block of them.
     def solve_block(block: Request) -> Solution:
@@ -116,7 +187,7 @@ _solve_share = jax.jit(_solve_signals, static_argnums=(0, 1))
 @partial(jax.jit, static_argnums=(0, 1))
 def _prepared_shares(
     settings: Settings, plan: Plan, source: Source, requests: Request
-) -> tuple[Scaled, list[Request]]:
+) -> tuple[Prepared, list[Request]]:
     matrix = prepared(settings, source, _common(requests), plan.storage)
     return matrix, stacks.split(requests, plan.threads)
 

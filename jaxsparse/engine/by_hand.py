@@ -45,11 +45,12 @@ class Stepper:
         source, request, _ = jax.block_until_ready(jax.tree.map(jnp.array, operands))
         if request.y.ndim != 1:
             raise ValueError(f"Stepper takes one signal, but y has shape {request.y.shape}")
-        self._matrix = batching.prepared(settings, source, request)
-        self._task = batching.task_of(settings, self._matrix, request)
+        prepared = batching.prepared(settings, source, request)
+        self._matrix = prepared.matrix
+        self._task, is_met, self._finished = batching.posed_for(settings, prepared, request)
         self.A, self.problem = self._matrix.dictionary, self._task.problem
         steps = steps_of(settings.algorithm.filled(request.parameters), self.A, self.problem)
-        self._loop = Loop(settings, steps, self._task.max_steps)
+        self._loop = Loop(settings, steps, self._task.max_steps, is_met)
         self._progress = self._loop.start()
 
     @property
@@ -72,7 +73,7 @@ class Stepper:
     def solution(self) -> Solution:
         """What the solver would return if it stopped here, in the caller's scale."""
         answer, outcome = self._loop.steps.algorithm.answer, self._loop.outcome(self._progress)
-        return solution_of(answer, self._matrix, self._task, outcome)
+        return self._finished(solution_of(answer, self._matrix, self._task, outcome))
 
     def _warn_of_slips(self) -> None:
         """Those that a compiled solve cannot afford to look for."""

@@ -15,6 +15,7 @@ from jaxsparse.engine.job import Operands, Request, Settings, Source
 from jaxsparse.engine.loop import step_bound
 from jaxsparse.engine.solution import Solution
 from jaxsparse.operators.algebra import Operator
+from jaxsparse.operators.base import MOST_DENSE_ENTRIES
 from jaxsparse.operators.foreign import structured
 from jaxsparse.steps.algorithm import Algorithm, Answer, DenseAlgorithm, GrowingAlgorithm
 from jaxsparse.steps.index import Searchable, stands_for
@@ -78,6 +79,9 @@ def checked(
     if joint and signals.size == 0:
         raise ValueError(f"{name} needs at least one channel, but y has shape {signals.shape}")
     dtype = _working_dtype(matrix, signals, search)
+    whiten = checks.flag("whiten", options.get("whiten", False))
+    if whiten:
+        matrix, whiten = _to_whiten(matrix, dtype, search)
     keep, default_k = shared.kept_atoms(options.get("keep"), m, n), kind.default_k(m, n)
     if k is None and default_k is None:
         raise TypeError(
@@ -91,9 +95,11 @@ def checked(
 
     growing, loose = isinstance(algorithm, GrowingAlgorithm), _has_tolerance(options)
     best = "iterate" in takes.__annotations__ and not isinstance(algorithm, DenseAlgorithm)
+    answer = Answer.FIT if whiten and kind.last_fit is Algorithm.last_fit else kind.answer
     outline, parameters = fields.split(algorithm, dtype)
     settings = Settings(
         algorithm=outline,
+        answer=answer,
         shape=(m, n),
         max_k=max_k,
         slots=kind.slots(algorithm, max_k, n),
@@ -101,11 +107,13 @@ def checked(
         expected_steps=kind.expected_steps(algorithm, max_k),
         normalize=checks.flag("normalize", options.get("normalize", normalize)),
         renormalize=renormalize,
+        whiten=whiten,
+        fits_to_stop=whiten and (loose or (k is None and growing)),
         keep_best=shared.keeps_best(options.get("iterate", "best" if best else "last")),
         history_rows=int(cap) if history else None,
         joint=joint and signals.ndim == 2,
-        stops_short=kind.answer == Answer.NEARS_FIT and loose,
-        step_bound=step_bound(cap) if kind.answer == Answer.STEPS else None,
+        stops_short=answer == Answer.NEARS_FIT and loose,
+        step_bound=step_bound(cap) if answer == Answer.STEPS else None,
     )
     unsized = k is None and "max_k" in takes.__annotations__ and options.get("max_k") is None
     if unsized and default_k == min(m, n):
@@ -138,6 +146,22 @@ def matrix_and_signals(A: Linear, y: Data, on_device: bool = False) -> tuple[Any
     if not isinstance(matrix, Operator):
         matrix = checks.finite_array("A", matrix, dtype)
     return matrix, checks.finite_array("y", signals, dtype)
+
+
+def _to_whiten(A: Any, dtype: np.dtype, search: Any) -> tuple[Any, bool]:
+    """A in the form that `whiten` needs, and whether there is anything to do."""
+    if search is not None or isinstance(A, Searchable):
+        raise ValueError(
+            "whiten=True changes the atoms, so an index of A cannot find them; drop one of the two"
+        )
+    if not isinstance(A, Operator) or A._row_norm is not None:
+        return A, not isinstance(A, Operator)
+    if A.shape[0] * A.shape[1] > MOST_DENSE_ENTRIES:
+        raise ValueError(
+            f"whiten=True would make this {A.shape[0]}×{A.shape[1]} operator a dense matrix, since "
+            "its rows are not known to be orthogonal; if that fits in memory, pass A.as_matrix()"
+        )
+    return A.as_matrix(dtype), True
 
 
 def _operands(A: Any, keep: Any, search: Any, request: Request) -> tuple[Operands, bool]:

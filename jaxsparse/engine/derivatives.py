@@ -44,7 +44,7 @@ def with_tangents(
     solve: Primitive, job: Job, leaves: Leaves, tangents: Tangents
 ) -> tuple[Leaves, Tangents]:
     """A solution's leaves, and their tangents from those of its operands."""
-    answer, (A, y, parameters) = job.settings.algorithm.kind.answer, _positions(job, len(leaves))
+    answer, (A, y, parameters) = job.settings.answer, _positions(job, len(leaves))
     if answer in (Answer.FIT, Answer.NEARS_FIT) and any(
         tangents[i] is not None for i in parameters
     ):
@@ -91,7 +91,7 @@ def _known_obstacle(job: Job, operands: Operands) -> str | None:
     """What keeps the derivative from being exact, as far as the call shows it."""
     if job.settings.stops_short:
         return "with atol or rtol this solver stops short of its limit"
-    if job.settings.algorithm.kind.answer != Answer.STEPS:
+    if job.settings.answer != Answer.STEPS:
         return None
     if job.settings.step_bound is None:
         return "with a traced max_steps this solver's steps cannot be differentiated"

@@ -13,6 +13,7 @@ from jaxsparse.engine.grid import Grid
 from jaxsparse.engine.placement import Placement
 from jaxsparse.engine.solution import History, Solution
 from jaxsparse.operators.algebra import Operator
+from jaxsparse.steps.algorithm import Answer
 from jaxsparse.steps.supports import Support
 
 
@@ -21,6 +22,7 @@ class Settings:
     """What is fixed when compiling."""
 
     algorithm: Outline
+    answer: Answer  # the algorithm's, unless `whiten` ends it with a fit
     shape: tuple[int, int]  # of A
     max_k: int  # besides the kept atoms
     slots: int  # of the iterate
@@ -28,6 +30,8 @@ class Settings:
     expected_steps: int
     normalize: bool
     renormalize: bool  # the parts of the atoms outside the kept ones' span
+    whiten: bool
+    fits_to_stop: bool  # whether each whitened step must be tried against the tolerance
     keep_best: bool
     history_rows: int | None  # None if no history is kept
     joint: bool  # whether the rows of y are channels with one support

@@ -33,6 +33,7 @@ CHECKPOINTS = 64
 """How many states each level of a differentiated loop keeps."""
 
 Iterate = tuple[Sparse, Float[Array, "..."]]  # x and its residual norm
+Test = Callable[[Sparse], Bool[Array, ""]]
 
 
 class Progress(NamedTuple):
@@ -49,14 +50,19 @@ class Progress(NamedTuple):
 
 
 def solve(
-    settings: Settings, matrix: Scaled, parameters: tuple, task: Task, reversible: bool = False
+    settings: Settings,
+    matrix: Scaled,
+    parameters: tuple,
+    task: Task,
+    reversible: bool = False,
+    is_met: Test | None = None,
 ) -> Solution:
     """Solve one problem, and report it in the caller's scale."""
     algorithm, A, problem = settings.algorithm.filled(parameters), matrix.dictionary, task.problem
     if reversible:  # steps on y = 0 divide 0 by 0
         y = jnp.where(problem.y.any(), problem.y, lax.stop_gradient(problem.y))
         problem = replace(problem, y=y)
-    loop = Loop(settings, steps_of(algorithm, A, problem), task.max_steps)
+    loop = Loop(settings, steps_of(algorithm, A, problem), task.max_steps, is_met)
     end = loop.run(reversible)
     outcome = loop.outcome(end)
     if holds(end.state.own, GramSpan):  # which gives up where it runs out of digits
@@ -71,6 +77,7 @@ class Loop:
     settings: Settings
     steps: Steps
     max_steps: Int[Array, ""]
+    is_met: Test | None = None  # a tolerance on another system than the steps see
 
     def run(self, reversible: bool) -> Progress:
         if self.settings.history_rows == 0:
@@ -85,6 +92,7 @@ class Loop:
         with conformity.explaining_errors():
             state, candidates = self.steps.start()
         state = conformity.first_state(algorithm, state, self.steps.problem, self.settings.slots)
+        state = self._tested(state)
         may_worsen = not isinstance(algorithm, GrowingAlgorithm)
         may_cycle = may_worsen and algorithm.repeats(A, state, state) is not False
         blank = partial(jax.tree.map, lambda like: jnp.zeros((rows, *like.shape), like.dtype))
@@ -109,7 +117,7 @@ class Loop:
         algorithm, A, problem = self.steps.algorithm, self.steps.A, self.steps.problem
         with conformity.explaining_errors():
             new, candidates = self.steps.step(old, candidates)
-        new = conformity.next_state(algorithm, old, new)
+        new = self._tested(conformity.next_state(algorithm, old, new))
 
         stalled = repeats = jnp.asarray(algorithm.repeats(A, old, new))
         if landmark is not None:
@@ -124,7 +132,10 @@ class Loop:
         state = self._held(taken, old, new)
         state = state._replace(verdict=jnp.where(active, new.verdict, old.verdict))
         if best is not None:
-            best = select(state.residual_norm < best[1], _iterate(state), best)
+            better = state.residual_norm < best[1]
+            if self.is_met is not None:
+                better |= state.verdict == Status.CONVERGED
+            best = select(better, _iterate(state), best)
         if landmark is not None:
             landmark = select((t & (t + 1)) == 0, state, landmark)
         if history is not None:
@@ -154,6 +165,11 @@ class Loop:
         x, residual_norm = _iterate(answer)
         is_warm_start = (residual_norm == end.first_residual_norm) & (problem.x0 is not None)
         return Outcome(x, residual_norm, answer.verdict, end.num_steps, history, is_warm_start)
+
+    def _tested(self, state: State) -> State:
+        if self.is_met is None:
+            return state
+        return state.stop_if(self.is_met(self._readout(state).x), Status.CONVERGED)
 
     def _active(self, progress: Progress) -> Bool[Array, ""]:
         return (progress.t < self.max_steps) & self._running(progress.state)

@@ -22,6 +22,7 @@ from jaxsparse.engine.placement import (
     within_mesh_of,
 )
 from jaxsparse.engine.plan import Plan, Workload, plan_for
+from jaxsparse.engine.solution import Solution
 from jaxsparse.native import calls, loader
 from jaxsparse.operators.algebra import Operator
 from jaxsparse.steps.index import Searchable
@@ -37,6 +38,7 @@ def has_kernel(settings: Settings, operands: Operands) -> bool:
         and keep is None
         and settings.history_rows is None
         and not settings.joint
+        and not settings.fits_to_stop
     )
 
 
@@ -46,7 +48,9 @@ def placement_of(job: Job, leaves: Sequence[Any]) -> Placement | None:
     if anywhere is None:
         return None
     is_operator = isinstance(job.operands(leaves).source.A, Operator)
-    columns = None if is_operator else split_of(leaves[0], leaves[0].ndim - 1)
+    columns = (
+        None if is_operator or job.settings.whiten else split_of(leaves[0], leaves[0].ndim - 1)
+    )
     used, batch = set(columns.axes if columns else ()), []
     for axis, varying in enumerate(job.grid.axes):
         owners = (i for i, own in enumerate(varying) if own)
@@ -98,11 +102,14 @@ def _on_one_device(
     flattening, (sources, requests, _) = _flattened(job, leaves)
     sources, signals = jax.tree.map(lambda leaf: leaf.squeeze(1), sources), flattening.shape[1]
     if kernels:
-        fields = _by_kernel(settings, kernels, sources, requests, signals)
+        solve = partial(_by_kernel, job, kernels, signals)
+        if settings.whiten:
+            solve = partial(batching.solve_whitened, settings, solve)
+        solution = solve(sources, requests)
     else:
         plan = _plan(settings, source, request, signals, on_cpu, columns)
-        fields = jax.tree.leaves(batching.solve_grid(settings, plan, columns, sources, requests))
-    return [flattening.restored(field) for field in fields]
+        solution = batching.solve_grid(settings, plan, columns, sources, requests)
+    return [flattening.restored(field) for field in jax.tree.leaves(solution)]
 
 
 def _plan(
@@ -131,13 +138,14 @@ def _plan(
 
 
 def _by_kernel(
-    settings: Settings, kernels: loader.Kernels, sources: Source, requests: Request, signals: int
-) -> list[Array]:
+    job: Job, kernels: loader.Kernels, signals: int, sources: Source, requests: Request
+) -> Solution:
+    settings = job.settings
     algorithm, A = settings.algorithm.filled(requests.parameters), sources.A
     assert not isinstance(A, Operator) and algorithm._kernel is not None
     numbers, constants = algorithm._for_kernel(A.dtype, settings.shape[1])
     shared = {name: getattr(requests, name) for name in ("k", "max_steps", "atol", "rtol")}
-    return calls.solve(
+    fields = calls.solve(
         kernels,
         A,
         requests.y,
@@ -150,6 +158,7 @@ def _by_kernel(
         keep_best=settings.keep_best,
         **constants,
     )
+    return job.solution(fields)
 
 
 def _flattened(job: Job, leaves: Sequence[Array]) -> tuple[Flattening, Operands]:

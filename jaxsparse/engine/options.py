@@ -30,6 +30,7 @@ class OptionsWithoutK(LoopOptions, total=False):
     atol: Real | None
     rtol: Real | None
     normalize: bool
+    whiten: bool
 
 
 class Options(OptionsWithoutK, total=False):

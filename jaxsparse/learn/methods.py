@@ -16,7 +16,8 @@ from jaxsparse.basics.numerics import matmul
 from jaxsparse.learn.layer import Layer
 from jaxsparse.learn.layers import shrinking, solver_steps
 from jaxsparse.learn.layers.adapters import AlgorithmStep, FunctionStep
-from jaxsparse.learn.sensing import MOST_DENSE_ENTRIES, Sensing, stable_step
+from jaxsparse.learn.sensing import Sensing, stable_step
+from jaxsparse.operators.base import MOST_DENSE_ENTRIES
 from jaxsparse.solvers.vamp import DAMPING
 from jaxsparse.steps.algorithm import Algorithm
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 from jaxsparse.basics import checks
 from jaxsparse.basics.numerics import matmul, norm, power_of_two_near, safe_norm
 from jaxsparse.operators.algebra import Operator
+from jaxsparse.operators.base import MOST_DENSE_ENTRIES
 from jaxsparse.operators.foreign import structured
 from jaxsparse.steps.derivative_rules import inverse_of
 from jaxsparse.steps.dictionary import Dense, Dictionary, MatrixFree
@@ -21,7 +22,6 @@ from jaxsparse.steps.problem import Problem
 
 Linear = Inexact[Array, "m n"] | Operator
 
-MOST_DENSE_ENTRIES = 2**24
 _FEW_ENTRIES = 2**20  # up to which a product with dense weights is about as quick as a transform
 _POWER_MARGIN = 1.1  # since power iteration nears ‖A‖² from below
 

@@ -21,6 +21,9 @@ from jaxsparse.operators import norms
 
 Shape = int | tuple[int, ...]
 
+MOST_DENSE_ENTRIES = 2**24
+"""Up to this size an operator is made a matrix, where an option needs one."""
+
 _ENTRIES_AT_ONCE = 2**22
 
 
@@ -61,7 +64,7 @@ class LinearMap(eqx.Module):
         return norms.estimated(self.rmv, self.shape, dtype) if exact is None else exact
 
     def as_matrix(self, dtype: Any = None) -> Inexact[Array, "m n"]:
-        """The dense matrix. No solver calls this."""
+        """The dense matrix. No solver calls this, unless `whiten` needs it."""
         return self.columns(np.arange(self.shape[1]), dtype)
 
     # What a subclass supplies. Vectors and `dtype` are at least as wide as `self.dtype`, and a

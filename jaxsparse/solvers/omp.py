@@ -96,6 +96,9 @@ class NonnegativeOMP(ex.GrowingAlgorithm):
         full = ex.count_used(new.x.indices, n) >= problem.k
         return ex.select(useful, new.stop_if(full, Status.SPARSITY_REACHED), state)
 
+    def last_fit(self, A: Dictionary, problem: Problem, x: ex.Sparse) -> ex.Sparse:
+        return ex.nonnegative_fit(A, problem.y, x, problem.noise_floor)
+
     def merits(self, A: Dictionary, problem: Problem, state: State) -> Float[Array, " n"]:
         return jnp.maximum(A.rmv(state.residual), 0)
 

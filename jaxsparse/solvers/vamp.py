@@ -1,8 +1,7 @@
 """Vector approximate message passing, learning its prior and noise level by EM."""
 
-from typing import NamedTuple, Unpack
+from typing import Any, Literal, NamedTuple, Unpack
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
@@ -16,6 +15,7 @@ from jaxsparse.extend import (
     State,
     Status,
 )
+from jaxsparse.solvers.priors import PRIORS, Message, Posterior
 
 DAMPING = 0.85  # the share of a new message that is taken
 _START_SNR = 100
@@ -24,7 +24,13 @@ _SETTLED = 1e-4  # a move below this share of the posterior's spread ends the so
 _MARGIN = 1e-4  # keeps a divergence inside (0, 1)
 
 
-def vamp(A: Linear, y: Data, **options: Unpack[OptionsWithoutK]) -> ex.Solution:
+def vamp(
+    A: Linear,
+    y: Data,
+    *,
+    prior: Literal["gaussian", "mixture"] = "gaussian",
+    **options: Unpack[OptionsWithoutK],
+) -> ex.Solution:
     """EM-VAMP (Rangan, Schniter and Fletcher; Fletcher and Schniter), which needs no k.
 
     It takes each entry of x to be zero or Gaussian, and learns the share of non-zeros, their
@@ -32,50 +38,28 @@ def vamp(A: Linear, y: Data, **options: Unpack[OptionsWithoutK]) -> ex.Solution:
     prior with the best linear one given y. The answer is the posterior mean, on the atoms that
     are more likely in use than not. It suits large matrices that look random.
 
+    With `prior="mixture"` the non-zeros come from a few Gaussians, whose means are learned too
+    (Vila and Schniter 2013). It then gains from equal sizes or one sign, without being told.
+
     >>> import jax, jaxsparse as js
     >>> A, x, y = js.montecarlo.problem(jax.random.key(0), 100, 200, 40, signal="gaussian")
     >>> bool(abs(js.vamp(A, y).x - x).max() < 1e-3)
     True
     """
-    return ex.call("vamp", VAMP(), A, y, None, options, takes=OptionsWithoutK, warm_start=False)
-
-
-class Message(NamedTuple):
-    """x, seen through Gaussian noise of this variance in each entry."""
-
-    mean: Inexact[Array, " n"]
-    variance: Float[Array, ""]
-
-
-class Prior(NamedTuple):
-    """Each entry is Gaussian with probability `rate`, and otherwise zero."""
-
-    rate: Float[Array, ""]
-    variance: Float[Array, ""]
-
-
-class Posterior(NamedTuple):
-    in_use: Float[Array, " n"]  # the probability that an entry is not zero
-    if_used: Message
-
-    @property
-    def mean(self) -> Inexact[Array, " n"]:
-        return self.in_use * self.if_used.mean
-
-    @property
-    def variance(self) -> Float[Array, ""]:
-        spread = self.if_used.variance + (1 - self.in_use) * ex.squared(self.if_used.mean)
-        return (self.in_use * spread).mean()
+    algorithm = VAMP(ex.choice("prior", prior, PRIORS))
+    return ex.call("vamp", algorithm, A, y, None, options, takes=OptionsWithoutK, warm_start=False)
 
 
 class _Own(NamedTuple):
     to_linear: Message
-    prior: Prior
+    prior: Any
     noise: Float[Array, ""]
     mean: Inexact[Array, " n"]
 
 
 class VAMP(ex.DenseAlgorithm):
+    prior: str = "gaussian"
+
     def prepare(self, A: Dictionary) -> ex.Spectrum:
         return A.spectrum()
 
@@ -84,7 +68,9 @@ class VAMP(ex.DenseAlgorithm):
         power = ex.energy(problem.y) / ex.energy(A.prepared.values)  # of an entry of x
         rate = jnp.full_like(power, min(m / n, 1) / 2)
         noise = ex.energy(problem.y) / (m * _START_SNR)
-        own = _Own(Message(x, power), Prior(rate, power / rate), noise, x)
+        own = _Own(
+            Message(x, power), PRIORS[self.prior].first(rate, power / rate, x.dtype), noise, x
+        )
         unreachable = ex.norm(A.rmv(problem.y)) <= 0
         return State.of(x, problem.y, own).stop_if(unreachable, Status.STATIONARY)
 
@@ -100,7 +86,7 @@ class VAMP(ex.DenseAlgorithm):
             noise = _learned_noise(A.prepared, problem, r, old.variance, noise)
         to_prior = linear_message(A.prepared, r, old, noise)
 
-        posterior = denoised(to_prior, prior)
+        posterior, prior = prior.denoised(to_prior)
         new = extrinsic(posterior, to_prior)
         deviation = damping * jnp.sqrt(new.variance) + (1 - damping) * jnp.sqrt(old.variance)
         damped = Message(damping * new.mean + (1 - damping) * old.mean, deviation**2)
@@ -109,7 +95,7 @@ class VAMP(ex.DenseAlgorithm):
         spread = jnp.sqrt(x.size * posterior.variance)
         least_move = _SETTLED * spread + ex.rounding.STEP * problem.noise_floor
         settled = ex.norm(posterior.mean - old_mean) <= least_move
-        own = _Own(damped, _learned_prior(posterior), noise, posterior.mean)
+        own = _Own(damped, prior, noise, posterior.mean)
         return State.at(A, problem, x, own).stop_if(settled, Status.STATIONARY)
 
     def repeats(self, A: Dictionary, old: State, new: State) -> bool:
@@ -136,27 +122,11 @@ def linear_message(
     return Message(message.mean + move / share, message.variance * rest / share)
 
 
-def denoised(message: Message, prior: Prior) -> Posterior:
-    shrinkage = prior.variance / (prior.variance + message.variance)
-    dimensions = 2 if jnp.iscomplexobj(message.mean) else 1
-    evidence = ex.squared(message.mean) * shrinkage / message.variance
-    evidence -= jnp.log1p(prior.variance / message.variance)
-    in_use = jax.nn.sigmoid(jax.scipy.special.logit(prior.rate) + dimensions / 2 * evidence)
-    return Posterior(in_use, Message(shrinkage * message.mean, shrinkage * message.variance))
-
-
 def extrinsic(posterior: Posterior, message: Message) -> Message:
     """What the prior added to a message."""
     divergence = jnp.clip(posterior.variance / message.variance, _MARGIN, 1 - _MARGIN)
     mean = (posterior.mean - divergence * message.mean) / (1 - divergence)
     return Message(mean, message.variance * divergence / (1 - divergence))
-
-
-def _learned_prior(posterior: Posterior) -> Prior:
-    in_use, (mean, variance) = posterior
-    weights = in_use + ex.epsilon(in_use) / in_use.size  # so that their sum is never 0
-    rate = jnp.clip(in_use.mean(), 0.5 / in_use.size, 1 - 0.5 / in_use.size)
-    return Prior(rate, variance + (weights * ex.squared(mean)).sum() / weights.sum())
 
 
 def _learned_noise(

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxsparse.basics import rounding
 from jaxsparse.basics.numerics import epsilon
 from jaxsparse.steps.dictionary import Dictionary
+from jaxsparse.steps.least_squares import fit
 from jaxsparse.steps.penalty import Penalty
 from jaxsparse.steps.problem import Problem
 from jaxsparse.steps.spans import without_spans
@@ -86,6 +87,13 @@ class Algorithm(eqx.Module):
     def readout(self, A: Dictionary, problem: Problem, state: State) -> State:
         """The state to report, for work that is needed only at the end, such as a last fit."""
         return state
+
+    def last_fit(self, A: Dictionary, problem: Problem, x: Sparse) -> Sparse:
+        """With `whiten`, the answer on A and y as given, from the x that the steps found.
+
+        By default it is the least-squares fit on the support, and in a `DenseAlgorithm` x itself.
+        """
+        return fit(A, problem.y, x.indices, x)
 
     def prepare(self, A: Dictionary) -> Any:
         """Arrays that depend on A alone. They are made once for a batch, as `A.prepared`."""
@@ -175,6 +183,9 @@ class DenseAlgorithm(Algorithm):
         if problem.x0 is None:
             return State.of(jnp.zeros(A.shape[1], problem.y.dtype), problem.y)
         return State.at(A, problem, problem.x0)
+
+    def last_fit(self, A: Dictionary, problem: Problem, x: Sparse) -> Sparse:
+        return x
 
     def default_max_steps(self, max_k: int) -> int:
         return 2000

@@ -34,7 +34,8 @@ _MESSAGES = {
     Status.INACCURATE: (
         "rounding or an inner limit spoiled the answer, or it is not what the solver promises; use "
         "float64, rescale A, y or step, pass an operator as its matrix, on columns that are much "
-        "alike use ols or lasso, or raise a sigma that no x can meet"
+        "alike use ols or lasso, raise a sigma that no x can meet, or drop whiten if it "
+        "amplified the noise"
     ),
 }
 FINISHED = (Status.CONVERGED, Status.SPARSITY_REACHED, Status.STATIONARY)

@@ -70,7 +70,9 @@ def gated(**options):
 def every_operator():
     """A product of all classes whose fields a file holds. It is 8×8."""
     sparse = scipy.sparse.diags([np.arange(1, 9, dtype="f")], [0])
-    unitary = ops.PartialHadamard(8) @ ops.PartialDCT(8, signs=[1, -1] * 4).H @ ops.Wavelet(8, "haar")
+    unitary = (
+        ops.PartialHadamard(8) @ ops.PartialDCT(8, signs=[1, -1] * 4).H @ ops.Wavelet(8, "haar")
+    )
     wide = ops.Union(ops.Identity(8), ops.Hinge(8).with_column_norms(2.0))
     tall = np.eye(wide.shape[1], 8, dtype="f") + np.float32(0.01)
     filtered = ops.Convolution(8, np.array([1, 0.5], "f"), "circular") @ ops.SparseMatrix(sparse)

@@ -64,7 +64,9 @@ def test_data_may_bring_their_own_matrices(each_signal, loss):
     if loss is None or not each_signal:
         errors, sizes = errors.sum(axis=0, keepdims=True), sizes.sum()
     in_db = 10 * np.log10(errors / sizes)
-    assert log.validation_loss[-1] == pytest.approx(in_db.mean() if loss else in_db[0, -1], abs=1e-3)
+    assert log.validation_loss[-1] == pytest.approx(
+        in_db.mean() if loss else in_db[0, -1], abs=1e-3
+    )
     assert log.best_step == 8
 
 

@@ -1,0 +1,121 @@
+"""The option `whiten`: the steps see orthonormal rows, and the answer refers to A and y as given."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxsparse.basics import rounding
+from jaxsparse.basics.numerics import epsilon, matmul, norm, squared
+from jaxsparse.basics.tangents import quotient, without_derivative
+from jaxsparse.engine.audit import Outcome, solution_of
+from jaxsparse.engine.job import Request, Settings, Source
+from jaxsparse.engine.options import DEFAULT_RTOL_IN_EPSILONS
+from jaxsparse.engine.scaling import Scaled, Task, scaled
+from jaxsparse.engine.solution import History, Solution
+from jaxsparse.steps.algorithm import Algorithm
+from jaxsparse.steps.dictionary import Dense
+from jaxsparse.steps.spectrum import NO_SVD_DERIVATIVE
+from jaxsparse.steps.state import State
+from jaxsparse.steps.status import FINISHED, Status
+from jaxsparse.steps.supports import Sparse, count_used
+from jaxsparse.steps.whitening import RISKY_NOISE_GAIN, Whitening
+
+
+class Rows(NamedTuple):
+    """How the whitened system came from the given one."""
+
+    map: Inexact[Array, "rank m"]  # L, for y in the caller's scale
+    lengths: Float[Array, " n"]  # of L times each column of A
+    noise_gain: Float[Array, ""]
+
+
+def whitened(source: Source, dtype: np.dtype, normalize: bool) -> tuple[Source, Rows]:
+    """LA, on which x is in the caller's scale. With `normalize`, L is that of the unit columns."""
+    A = scaled(Source(source.A), dtype, normalize).dictionary
+    assert isinstance(A, Dense)
+    unit = without_derivative(NO_SVD_DERIVATIVE, A.matrix * A.scale[None, :])
+    rows, white, noise_gain = Whitening.of(unit)
+    lengths = jnp.sqrt(squared(white).sum(axis=0))
+    if not normalize:  # then all columns were divided by one number, and so must y be
+        return source._replace(A=white), Rows(rows * A.scale.max(), lengths, noise_gain)
+    norms = quotient(jnp.ones_like(A.scale), A.scale)
+    return source._replace(A=white * norms[None, :]), Rows(rows, lengths * norms, noise_gain)
+
+
+def white_request(request: Request, y: Array) -> Request:
+    """With Ly as `y`. The caller's tolerances refer to the given system, so rounding's remains."""
+    if request.atol is None or request.rtol is None:
+        return request._replace(y=y)
+    rtol = jnp.minimum(request.rtol, DEFAULT_RTOL_IN_EPSILONS * epsilon(y))
+    return request._replace(y=y, atol=jnp.zeros_like(request.atol), rtol=rtol)
+
+
+def tolerance_test(
+    algorithm: Algorithm, given: Scaled, task: Task, white: Scaled, white_task: Task
+) -> Callable[[Sparse], Bool[Array, ""]]:
+    """Whether an iterate of the whitened system would give an answer within the tolerance."""
+
+    def is_met(x: Sparse) -> Bool[Array, ""]:
+        values = x.values * white.dictionary.scales(x.indices) * white_task.problem.y_scale
+        state = lax.stop_gradient(_last_fit(algorithm, given, task, Sparse(x.indices, values)))
+        return task.problem.over_channels(state.residual_norm) <= task.problem.goal
+
+    return is_met
+
+
+def finished(
+    settings: Settings, algorithm: Algorithm, given: Scaled, rows: Rows, task: Task, white: Solution
+) -> Solution:
+    """The solution of the given system, from that of the whitened one."""
+    A = given.dictionary
+    kept = 0 if A.kept is None else A.kept.indices.size
+
+    def fitted(row: Solution | History) -> State:
+        # The kept atoms come first. They are fitted anew to what the others leave.
+        mask, indices, values = (
+            jnp.pad(field, (0, kept))[kept : kept + settings.slots]
+            for field in (row.mask, row.indices, row.values)
+        )
+        x = Sparse(jnp.where(mask, indices, A.shape[1]), jnp.where(mask, values, 0))
+        return _last_fit(algorithm, given, task, x)
+
+    state, past = fitted(white), white.history and lax.map(fitted, white.history)
+    verdict = jnp.where(white.status == Status.CONVERGED, Status.STATIONARY, white.status)
+    history = past and (past.x, past.residual_norm)
+    outcome = Outcome(
+        state.x, state.residual_norm, verdict, white.num_steps, history, jnp.array(False)
+    )
+    solution = solution_of(settings.answer, given, task, outcome)
+    ok = jnp.isin(solution.status, jnp.array(FINISHED, jnp.int32))
+    drowned = ok & _is_drowned(*lax.stop_gradient((given, rows, task, state)))
+    status = jnp.where(drowned, jnp.int32(Status.INACCURATE), solution.status)
+    return eqx.tree_at(lambda solution: solution.status, solution, status)
+
+
+def _last_fit(algorithm: Algorithm, given: Scaled, task: Task, x: Sparse) -> State:
+    """x is in the caller's scale."""
+    A, problem = given.dictionary, task.problem
+    start = Sparse(x.indices, quotient(x.values, A.scales(x.indices) * problem.y_scale))
+    fit = algorithm.last_fit(A, problem, start)
+    is_dense = fit.indices.size == A.shape[1]  # which must not gather a copy of A
+    return State.of(fit, problem.y - (A.mv(fit.dense(A.shape[1])) if is_dense else A.combined(fit)))
+
+
+def _is_drowned(given: Scaled, rows: Rows, task: Task, state: State) -> Bool[Array, ""]:
+    """Whether noise, as whitening amplified it, could by itself have given one of the terms."""
+    A, problem, x = given.dictionary, task.problem, state.x
+    (rank, _), n = rows.map.shape, A.shape[1]
+    freedom = jnp.maximum(rank - count_used(x.indices, n), 1).astype(state.residual_norm.dtype)
+    size = jnp.abs(rows.map).max()  # taken out, so that no square overflows
+    noise = norm(matmul(rows.map / size, state.residual)) * jnp.sqrt(2 * math.log(n) / freedom)
+    lengths = A.scales(x.indices) * Sparse.of(rows.lengths, x.indices).values / size
+    terms = problem.over_channels(jnp.abs(x.values) * lengths)
+    weak = (x.indices < n) & (terms < problem.over_channels(noise))
+    noisy = problem.over_channels(state.residual_norm) > rounding.DRIFT * problem.noise_floor
+    return (rows.noise_gain >= RISKY_NOISE_GAIN) & noisy & weak.any()
