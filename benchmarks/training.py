@@ -24,7 +24,8 @@ def table() -> Iterator[str]:
     rounds = [[_step_time(train, A, x) for train in (_ours, _plain)] for _ in range(ROUNDS)]
     ours, plain = 1e3 * np.min(rounds, axis=0)
     yield "\n| A training step of ALISTA | `fit` (ms) | Plain JAX (ms) | Ratio |\n|---|---|---|---|"
-    yield f"| {M}×{N}, {DEPTH} layers, {BATCH} signals | {ours:.0f} | {plain:.0f} | {ours / plain:.2f} |"
+    workload = f"{M}×{N}, {DEPTH} layers, {BATCH} signals"
+    yield f"| {workload} | {ours:.0f} | {plain:.0f} | {ours / plain:.2f} |"
 
 
 def _step_time(train: Callable[[np.ndarray, Batches], None], A: np.ndarray, x: np.ndarray) -> float:

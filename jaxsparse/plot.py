@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from jaxsparse.basics.drawing import COLOURS, axes_or_new, legend, style, visible_label
 from jaxsparse.engine.solution import Solution
 from jaxsparse.learn.log import Log
-from jaxsparse.montecarlo.figures import phase_diagram, success_curves
+from jaxsparse.montecarlo.figures import error_against_time, phase_diagram, success_curves
 
 __all__ = [
     "convergence",
+    "error_against_time",
     "legend",
     "phase_diagram",
     "recovery",

@@ -32,7 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as from `| head`
         return 1
     except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
-        print(f"jaxsparse {arguments.command}: {error}", file=sys.stderr)
+        message = "; ".join([str(error), *getattr(error, "__notes__", [])])
+        print(f"jaxsparse {arguments.command}: {message}", file=sys.stderr)
         return 1
     except RuntimeError as error:
         if "RESOURCE_EXHAUSTED" not in str(error):

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import textwrap
 from typing import Any
 
 import jaxsparse
@@ -10,6 +11,7 @@ from jaxsparse.cli import inputs
 __all__: list[str] = []
 
 _LISTED = 8
+_WORTH_WHITENING = 1.2  # Gaussian columns pass this from m/n = 1/6 on
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,10 +51,37 @@ def run(arguments: argparse.Namespace) -> int:
         }
         print(*(f"{title + ':':<19}{fact}" for title, fact in facts.items()), sep="\n")
         print("Columns count from 0, and a duplicate may be a multiple.\n", flush=True)
+        if advice := _on_whitening(unit):
+            print(textwrap.fill(advice, 96), end="\n\n", flush=True)
         if k is None:
             k = max(1, min(m, n, math.ceil((1 + 1 / max(coherence, 1e-9)) / 2) - 1))
         print(jaxsparse.theory.guarantees(matrix, k))
     return 0
+
+
+def _on_whitening(unit: Any) -> str | None:
+    """Advice, if orthonormal rows would leave the columns clearly less alike."""
+    import jax.numpy as jnp
+    import numpy as np
+
+    from jaxsparse.steps.whitening import RISKY_NOISE_GAIN, Whitening
+
+    def overlap(atoms: np.ndarray) -> float:
+        """The sum of the squared inner products between different columns."""
+        gram = atoms @ atoms.conj().T if len(atoms) < atoms.shape[1] else atoms.conj().T @ atoms
+        return float(np.linalg.norm(gram) ** 2 - atoms.shape[1]) + 1e-6 * atoms.shape[1]
+
+    _, white, noise_gain = map(np.asarray, Whitening.of(jnp.asarray(unit)))
+    factor = overlap(unit) / overlap(white / np.linalg.norm(white, axis=0))
+    if not factor >= _WORTH_WHITENING:
+        return None
+    advice = (
+        "Try whiten=True, or `--option whiten=true` in `recover`: it lowers the mean squared inner "
+        f"product between columns {factor:.3g} times, so greedy solvers should recover more."
+    )
+    if noise_gain < RISKY_NOISE_GAIN:
+        return advice
+    return f"{advice} It also amplifies noise by {10 * math.log10(noise_gain):.0f} dB or more."
 
 
 def _parallel(unit: Any) -> list[tuple[int, int]]:

@@ -1,11 +1,12 @@
 """The flags that say how to read users' files, and the errors that name them."""
 
 import argparse
-import os
 import re
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
+
+from jaxsparse.basics.named_files import named_file
 
 if TYPE_CHECKING:
     from jaxsparse.files import Content
@@ -21,19 +22,6 @@ _MENDS = {
     "decimal": "pass --decimal , if the comma marks decimals, and --decimal . if not",
     "max_bytes": "raise the limit with --max-size, as in --max-size 8G",
 }
-
-
-class Named(NamedTuple):
-    path: Path
-    name: str | None
-
-
-def named_file(text: str) -> Named:
-    """FILE or FILE:name. A file whose own name holds a colon comes first."""
-    path, colon, name = text.rpartition(":")
-    if colon and not os.path.exists(text) and Path(path).suffix:
-        return Named(Path(path), name)
-    return Named(Path(text), None)
 
 
 def picture(text: str) -> Path:

@@ -13,10 +13,14 @@ _HEARTBEAT_SECONDS = 30  # after which a silent process counts as lost
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.description = "Run Monte Carlo trials over a grid. Run it again to resume."
+    parser.description = "Run Monte Carlo trials over a grid. Run it again to resume or grow it."
     parser.add_argument("config", type=Path, metavar="CONFIG", help="a TOML file")
+    parser.add_argument("-o", "--output", type=Path, metavar="DIR", help="the folder for results")
     parser.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="DIR", help="the folder for results"
+        "--dry-run", action="store_true", help="only count the solves, and estimate their time"
+    )
+    parser.add_argument(
+        "--resume-changed", action="store_true", help="keep the trials of code that has changed"
     )
     parser.add_argument(
         "--chunk-size", type=int, metavar="N", help="the most trials to run at once on a device"
@@ -37,6 +41,10 @@ def run(arguments: argparse.Namespace) -> int:
 
     if arguments.cpu_devices is not None:
         jax.config.update("jax_num_cpu_devices", arguments.cpu_devices)
+    if arguments.dry_run:
+        options = {"resume_changed": arguments.resume_changed}
+        print(jaxsparse.montecarlo.forecast(arguments.config, arguments.output, **options))
+        return 0
     if arguments.coordinator or _under_srun():
         jax.distributed.initialize(
             arguments.coordinator,
@@ -51,6 +59,7 @@ def run(arguments: argparse.Namespace) -> int:
             arguments.output,
             chunk_size=arguments.chunk_size,
             progress=not arguments.quiet,
+            resume_changed=arguments.resume_changed,
         )
     except (Exception, KeyboardInterrupt) as error:
         if not jax.distributed.is_initialized():
@@ -73,6 +82,8 @@ def _under_srun() -> bool:
 
 def _check_flags(arguments: argparse.Namespace) -> None:
     address, count, number = arguments.coordinator, arguments.num_processes, arguments.process_id
+    if arguments.output is None and not arguments.dry_run:
+        raise ValueError("give the folder for results with -o, or pass --dry-run")
     if arguments.cpu_devices is not None and arguments.cpu_devices < 1:
         raise ValueError(f"--cpu-devices must be at least 1, but is {arguments.cpu_devices}")
     if 0 < [address, count, number].count(None) < 3 and not _under_srun():

@@ -9,13 +9,12 @@ import numpy as np
 
 from jaxsparse.basics import checks
 from jaxsparse.basics.checks import Count, Data
-from jaxsparse.engine import fields, primitive
+from jaxsparse.engine import fields, primitive, whitened
 from jaxsparse.engine import options as shared
 from jaxsparse.engine.job import Operands, Request, Settings, Source
 from jaxsparse.engine.loop import step_bound
 from jaxsparse.engine.solution import Solution
 from jaxsparse.operators.algebra import Operator
-from jaxsparse.operators.base import MOST_DENSE_ENTRIES
 from jaxsparse.operators.foreign import structured
 from jaxsparse.steps.algorithm import Algorithm, Answer, DenseAlgorithm, GrowingAlgorithm
 from jaxsparse.steps.index import Searchable, stands_for
@@ -154,14 +153,8 @@ def _to_whiten(A: Any, dtype: np.dtype, search: Any) -> tuple[Any, bool]:
         raise ValueError(
             "whiten=True changes the atoms, so an index of A cannot find them; drop one of the two"
         )
-    if not isinstance(A, Operator) or A._row_norm is not None:
-        return A, not isinstance(A, Operator)
-    if A.shape[0] * A.shape[1] > MOST_DENSE_ENTRIES:
-        raise ValueError(
-            f"whiten=True would make this {A.shape[0]}×{A.shape[1]} operator a dense matrix, since "
-            "its rows are not known to be orthogonal; if that fits in memory, pass A.as_matrix()"
-        )
-    return A.as_matrix(dtype), True
+    matrix = whitened.matrix_to_whiten(A, dtype)
+    return (A, False) if matrix is None else (matrix, True)
 
 
 def _operands(A: Any, keep: Any, search: Any, request: Request) -> tuple[Operands, bool]:

@@ -1,10 +1,12 @@
-"""The option `whiten`: the steps see orthonormal rows, and the answer refers to A and y as given."""
+"""The option `whiten`: steps see orthonormal rows, and the answer is for A and y as given."""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -18,6 +20,8 @@ from jaxsparse.engine.job import Request, Settings, Source
 from jaxsparse.engine.options import DEFAULT_RTOL_IN_EPSILONS
 from jaxsparse.engine.scaling import Scaled, Task, scaled
 from jaxsparse.engine.solution import History, Solution
+from jaxsparse.operators.algebra import Operator
+from jaxsparse.operators.base import MOST_DENSE_ENTRIES
 from jaxsparse.steps.algorithm import Algorithm
 from jaxsparse.steps.dictionary import Dense
 from jaxsparse.steps.spectrum import NO_SVD_DERIVATIVE
@@ -33,6 +37,29 @@ class Rows(NamedTuple):
     map: Inexact[Array, "rank m"]  # L, for y in the caller's scale
     lengths: Float[Array, " n"]  # of L times each column of A
     noise_gain: Float[Array, ""]
+
+
+def matrix_to_whiten(A: Any, dtype: np.dtype) -> Any:
+    """A as an array, or None if its rows are known to be orthogonal and of one length."""
+    if not isinstance(A, Operator):
+        return A
+    if A._row_norm is not None:
+        return None
+    if A.shape[0] * A.shape[1] > MOST_DENSE_ENTRIES:
+        raise ValueError(
+            f"whiten=True would make this {A.shape[0]}×{A.shape[1]} operator a dense matrix, since "
+            "its rows are not known to be orthogonal; if that fits in memory, pass A.as_matrix()"
+        )
+    return _as_matrix(A, dtype)
+
+
+_as_matrix = jax.jit(Operator.as_matrix, static_argnums=1)
+
+
+@partial(jax.jit, static_argnums=1)
+def rows_of(A: Inexact[Array, "m n"], normalize: bool) -> Inexact[Array, "rank m"]:
+    """L alone."""
+    return whitened(Source(A), A.dtype, normalize)[1].map
 
 
 def whitened(source: Source, dtype: np.dtype, normalize: bool) -> tuple[Source, Rows]:
@@ -85,9 +112,9 @@ def finished(
         x = Sparse(jnp.where(mask, indices, A.shape[1]), jnp.where(mask, values, 0))
         return _last_fit(algorithm, given, task, x)
 
-    state, past = fitted(white), white.history and lax.map(fitted, white.history)
+    state, past = fitted(white), lax.map(fitted, white.history) if white.history else None
     verdict = jnp.where(white.status == Status.CONVERGED, Status.STATIONARY, white.status)
-    history = past and (past.x, past.residual_norm)
+    history = (past.x, past.residual_norm) if past else None
     outcome = Outcome(
         state.x, state.residual_norm, verdict, white.num_steps, history, jnp.array(False)
     )

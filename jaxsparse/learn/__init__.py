@@ -1,4 +1,4 @@
-"""Solvers unrolled into networks, which are trained end to end."""
+"""Learning how to solve: schedules that are tuned, and networks that are trained end to end."""
 
 from jaxsparse.learn.layer import Layer
 from jaxsparse.learn.log import Log
@@ -6,11 +6,13 @@ from jaxsparse.learn.losses import every_layer_loss, nmse_db
 from jaxsparse.learn.relaxation import relaxed_hard_threshold
 from jaxsparse.learn.storage import load, save
 from jaxsparse.learn.training import fit
+from jaxsparse.learn.tuning import Tuned, tune
 from jaxsparse.learn.unrolled import Unrolled
 
 __all__ = [
     "Layer",
     "Log",
+    "Tuned",
     "Unrolled",
     "every_layer_loss",
     "fit",
@@ -18,4 +20,5 @@ __all__ = [
     "nmse_db",
     "relaxed_hard_threshold",
     "save",
+    "tune",
 ]

@@ -53,7 +53,10 @@ def checked_batch(name: str, data: Any, own: Any) -> Batch:
             f"signals, but has shape {A.shape}"
         )
     known = own if A is None else A
-    m, n = known.shape[-2:] if known is not None else (*y.shape[-1:], *np.shape(x)[-1:], 0, 0)[:2]
+    if known is not None:
+        m, n = known.shape[-2:]
+    else:  # any sizes will do
+        m, n = (part.shape[-1] if part is not None and part.ndim else 0 for part in (y, x))
     if y.ndim != 2 or y.shape[1] != m or not len(y) or (x is not None and x.shape != (len(y), n)):
         found = f"shape {y.shape}" if x is None else f"shapes {x.shape} and {y.shape}"
         raise ValueError(

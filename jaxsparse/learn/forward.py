@@ -14,6 +14,8 @@ from jaxsparse.basics.numerics import power_of_two_near
 from jaxsparse.learn.layer import Layer, Vector
 from jaxsparse.learn.methods import one_of
 from jaxsparse.learn.sensing import Sensing
+from jaxsparse.steps.least_squares import fit
+from jaxsparse.steps.supports import largest
 
 
 class Stack(NamedTuple):
@@ -36,6 +38,14 @@ def through_layers(stack: Stack, A: Sensing, y: Vector, every_layer: bool) -> Ar
     x = _scanned(stack, replace(A, y_scale=y_scale), y / y_scale, every_layer)
     x = x * jnp.broadcast_to(A.scale, x.shape) * y_scale
     return jnp.where(finite, jnp.where(silent, 0, x), jnp.nan)
+
+
+def refitted(A: Sensing, y: Vector, k: int, x: Vector) -> Vector:
+    """The fit of y on the k atoms of x. It has x's derivative, which sees the support change."""
+    atoms, y, fixed = lax.stop_gradient((A, y, x))
+    y_scale = power_of_two_near(jnp.abs(y).max())
+    terms = fit(atoms.dictionary, y / y_scale, largest(fixed, k, k))
+    return terms.dense(x.size) * atoms.scale * y_scale + (x - fixed)
 
 
 def _scanned(stack: Stack, A: Sensing, y: Vector, every_layer: bool) -> Array:

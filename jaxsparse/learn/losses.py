@@ -82,7 +82,7 @@ class Objective:
         return float(jnp.nan_to_num(losses.mean(), nan=jnp.inf, posinf=jnp.inf))
 
     def _own(self, model: Any, batch: Batch) -> Float[Array, ""]:
-        def one_number(model: Any, x: Array | None, y: Array) -> Array:
+        def one_number(model: Any, x: Any, y: Any) -> Array:
             assert self.loss is not None
             value = jnp.asarray(self.loss(model, x, y))
             if value.shape or not jnp.issubdtype(value.dtype, jnp.floating):

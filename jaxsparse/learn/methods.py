@@ -87,7 +87,8 @@ def _ompr(start: Start) -> Layer:
     return solver_steps.OMPR(start.steps, start.momenta, start.k, start.l)
 
 
-_HARD, _SOFT = ("k", "step", "momentum"), ("step", "momentum", "threshold")
+_STEPS = ("step", "momentum")
+_HARD, _SOFT = ("k", *_STEPS), (*_STEPS, "threshold")
 _ANALYTIC = ("analytic", "learned")
 METHODS = {
     "iht": Method(lambda s: solver_steps.IHT(s.steps, s.momenta, s.k), _HARD),
@@ -115,8 +116,7 @@ def method_of(given: Any) -> Method:
         takes = () if given.default_k(100, 200) == 0 else ("k",)
         return Method(lambda s: _repeated(AlgorithmStep(given, s.k), s), takes, 1.0, ("adjoint",))
     if callable(given):
-        takes = ("step", "momentum")
-        return Method(lambda s: FunctionStep(s.steps, s.momenta, given), takes, None, ("adjoint",))
+        return Method(lambda s: FunctionStep(s.steps, s.momenta, given), _STEPS, None, ("adjoint",))
     return METHODS[checks.choice("method", given, METHODS)]
 
 

@@ -20,7 +20,7 @@ from jaxsparse.steps.algorithm import Algorithm
 _ARCHIVE = Archive("model", version=2)  # which only adds to format 1
 _SETTINGS = (
     *("k", "l", "depth", "weights", "learn_matrix", "checkpoint"),
-    *("threshold", "tied", "normalize"),
+    *("threshold", "tied", "normalize", "whiten"),
 )
 # The arrays of a named method or a function that are not stored by their place in the model.
 _NAMES = {

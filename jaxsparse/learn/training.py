@@ -91,7 +91,8 @@ def fit(
     placed = partial(_placed, NamedSharding(objective.mesh, WHOLE))
     file = None
     if checkpoint is not None:
-        run = {"model": digest(model), "key": digest(key), "validation data": digest(held_out)}
+        run: dict[str, Any] = {"model": digest(model)}
+        run |= {"key": digest(key), "validation data": digest(held_out)}
         run |= {"steps": steps, "batch_size": batch_size, "tune": tune, "layerwise": layerwise}
         file = Checkpoint(checkpoint, run | {"loss": getattr(loss, "__name__", loss is not None)})
 

@@ -1,7 +1,9 @@
 """A stack of layers on one matrix or operator, as an Equinox module."""
 
 import copy
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import equinox as eqx
@@ -12,8 +14,10 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from jaxsparse.basics import checks
 from jaxsparse.basics.checks import Data
+from jaxsparse.basics.numerics import matmul
+from jaxsparse.engine import whitened
 from jaxsparse.learn import methods, sensing
-from jaxsparse.learn.forward import Stack, through_layers
+from jaxsparse.learn.forward import Stack, refitted, through_layers
 from jaxsparse.learn.layer import Layer
 from jaxsparse.learn.layers.adapters import Step
 from jaxsparse.learn.methods import Method, Start
@@ -39,6 +43,8 @@ class Unrolled(eqx.Module):
         tied: Whether all layers share one set of parameters.
         normalize: Whether layers see unit columns. They do by default, unless the method is a
             `Layer` or a function.
+        whiten: Whether layers see the equivalent system with orthonormal rows. "iht", "htp" and
+            "ompr" then end with a fit on A and y as given, as the solvers do.
         learn_matrix: Whether A has a gradient.
         checkpoint: Whether to recompute each layer in the backward pass, to save memory.
 
@@ -52,10 +58,11 @@ class Unrolled(eqx.Module):
 
     layers: Layer
     A: Linear
-    # These three follow from A, and are None where A is learned or they are not needed.
+    # These follow from A, and are None where A is learned or they are not needed.
     W: Array | None
     prepared: Any
     norms: Float[Array, " n"] | None  # an operator's
+    whitening: Inexact[Array, "rank m"] | None
     layers_in_use: Int[Array, ""] | None  # while `fit` trains only the first few
 
     method: str | Step | type = eqx.field(static=True)
@@ -66,6 +73,7 @@ class Unrolled(eqx.Module):
     threshold: str | None = eqx.field(static=True)
     tied: bool = eqx.field(static=True)
     normalize: bool = eqx.field(static=True)
+    whiten: bool = eqx.field(static=True)
     learn_matrix: bool = eqx.field(static=True)
     checkpoint: bool = eqx.field(static=True)
 
@@ -83,14 +91,15 @@ class Unrolled(eqx.Module):
         threshold: Literal["relative", "absolute"] | None = None,
         tied: bool = False,
         normalize: bool | None = None,
+        whiten: bool = False,
         learn_matrix: bool = False,
         checkpoint: bool = False,
     ) -> None:
         self.A, kind = sensing.matrix_or_operator(A), methods.method_of(method)
         self.method = type(method) if isinstance(method, Layer | Algorithm) else method
-        if isinstance(momentum, bool | np.bool_):
-            momentum = 0.0 if momentum else None
-        given = {"k": k, "step": step, "momentum": momentum, "l": l, "threshold": threshold}
+        is_flag = isinstance(momentum, bool | np.bool_)
+        momenta: Any = (0.0 if momentum else None) if is_flag else momentum
+        given = {"k": k, "step": step, "momentum": momenta, "l": l, "threshold": threshold}
         _check_options(self.method, kind, given)
         self.k = _sparsity(k, self.A) if "k" in kind.takes else None
         self.l = checks.static_integer("l", 1 if l is None else l, 1) if "l" in kind.takes else None
@@ -109,16 +118,34 @@ class Unrolled(eqx.Module):
                 f"{method!r} uses A only through arrays that are made from it once, so it cannot "
                 "learn the matrix"
             )
+        self.whiten = checks.flag("whiten", whiten)
+        if whiten and learn_matrix:
+            raise ValueError("whiten=True factors A once, so the model cannot learn the matrix")
+        self.whitening = self._whitening_of(self.A)
         self.checkpoint, self.layers_in_use = checks.flag("checkpoint", checkpoint), None
 
         seen = self._afresh(checks.working_dtype(self.A))
         steps = methods.step_sizes(step, kind, seen, self.depth)
-        if momentum is not None:
-            momentum = methods.for_each_layer("momentum", momentum, self.depth, steps.dtype)
-        start = Start(seen, steps, momentum, self.k or 0, self.l, self.threshold == "absolute")
+        if momenta is not None:
+            momenta = methods.for_each_layer("momentum", momenta, self.depth, steps.dtype)
+        start = Start(seen, steps, momenta, self.k or 0, self.l, self.threshold == "absolute")
         layers = kind.layers(start)
         self.layers = methods.one_of(layers, self.depth // 2) if self.tied else layers
         self.W, self.prepared, self.norms = self._kept_of(seen)
+
+    @staticmethod
+    def from_options(
+        method: str, A: Data | Operator, k: int, options: Mapping[str, Any], depth: int = 16
+    ) -> "Unrolled":
+        """The first `depth` steps of `js.iht`, `js.htp` or `js.ompr` with these options.
+
+        They may come from `tune` or `options`. Those that say when to stop are left out.
+        """
+        stopping = ("max_steps", "max_k", "iterate", "atol", "rtol")
+        own = {name: value for name, value in options.items() if name not in stopping}
+        for name in own.keys() & {"step", "momentum"}:
+            own[name] = np.resize(own[name], checks.static_integer("depth", depth, 1))
+        return Unrolled(checks.choice("method", method, ("iht", "htp", "ompr")), A, k, depth, **own)
 
     def __call__(self, y: Data) -> Inexact[Array, "*batch n"]:
         """The dense x after the last layer, for y of shape (m,) or (batch, m)."""
@@ -139,7 +166,8 @@ class Unrolled(eqx.Module):
 
         It may have another shape, unless the model has learned a matrix of weights.
         """
-        model = self._with(A=sensing.matrix_or_operator(B))
+        A = sensing.matrix_or_operator(B)
+        model = self._with(A=A, whitening=self._whitening_of(A))
         if (self.weights == "learned" or self.method == "lista") and model.A.shape != self.A.shape:
             raise ValueError(
                 f"this model has learned weights for the shape {self.A.shape}, but B has shape "
@@ -170,6 +198,7 @@ class Unrolled(eqx.Module):
         }
         others = {"l": self.l} if self.method == "ompr" else {}
         others |= {} if self.normalize else {"normalize": False}
+        others |= {"whiten": True} if self.whiten else {}
         return options | others | {"max_steps": self.depth, "iterate": "last"}
 
     @property
@@ -200,9 +229,22 @@ class Unrolled(eqx.Module):
         checks.check_shapes(self.A.shape, signals.shape)
         return checks.finite_array("y", signals, checks.working_dtype(self.A, signals))
 
+    def _whitening_of(self, A: Linear) -> Array | None:
+        dtype = checks.working_dtype(A)
+        matrix = whitened.matrix_to_whiten(lax.stop_gradient(A), dtype) if self.whiten else None
+        return None if matrix is None else whitened.rows_of(matrix, self.normalize)
+
+    def _system(self, dtype: np.dtype) -> Linear:
+        """A, or with `whiten` its equivalent."""
+        if self.whitening is None:
+            return self.A
+        return matmul(
+            self.whitening, self.A.as_matrix(dtype) if isinstance(self.A, Operator) else self.A
+        )
+
     def _afresh(self, dtype: np.dtype, learned: Array | None = None) -> Sensing:
         """A as the layers see it, with the weights worked out unless they were learned."""
-        seen = Sensing.of(self.A, dtype, self.normalize)
+        seen = Sensing.of(self._system(dtype), dtype, self.normalize)
         if learned is not None or self.weights == "adjoint":
             return replace(seen, weights=learned)
         return replace(seen, weights=sensing.analytic_weights(seen, self.weights == "learned"))
@@ -210,14 +252,15 @@ class Unrolled(eqx.Module):
     def _kept_of(self, seen: Sensing) -> tuple[Array | None, Any, Array | None]:
         if self.learn_matrix:
             return seen.weights if self.weights == "learned" else None, None, None
-        norms = self.A.column_norms(seen.dtype) if isinstance(self.A, Operator) else None
+        is_operator = isinstance(self.A, Operator) and self.whitening is None
+        norms = sensing.column_norms(self.A, seen.dtype) if is_operator else None
         return None if self.method == "lista" else seen.weights, self.layers._prepare(seen), norms
 
     def _seen(self, dtype: np.dtype) -> Sensing:
         if self.learn_matrix:
             seen = self._afresh(dtype, self.W)
             return seen.with_prepared(self.layers._prepare(seen))
-        seen = Sensing.of(self.A, dtype, self.normalize, self.norms)
+        seen = Sensing.of(self._system(dtype), dtype, self.normalize, self.norms)
         return replace(seen, weights=self.W).with_prepared(self.prepared)
 
 
@@ -232,7 +275,13 @@ def _run(model: Unrolled, y: Array, every_layer: bool) -> Array:
 
     def one(y: Array) -> Array:
         stack = Stack(model.layers, model.depth, model.tied, model.checkpoint, model.layers_in_use)
-        return through_layers(stack, seen, y, every_layer)
+        if model.whitening is None:
+            return through_layers(stack, seen, y, every_layer)
+        x = through_layers(stack, seen, matmul(model.whitening, y), every_layer)
+        if not isinstance(model.method, str) or model.k is None:
+            return x
+        refit = partial(refitted, Sensing.of(A, y.dtype, normalize=True), y, model.k)
+        return jax.vmap(refit)(x) if every_layer else refit(x)
 
     return one(y) if y.ndim == 1 else jax.vmap(one)(y)
 

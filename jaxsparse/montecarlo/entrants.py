@@ -4,20 +4,24 @@ import enum
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxsparse import solvers
 from jaxsparse.basics import checks
+from jaxsparse.basics.numerics import norm
 from jaxsparse.engine import primitive
 from jaxsparse.engine.job import Settings
-from jaxsparse.montecarlo.problems import digest, function_source
+from jaxsparse.ensembles.drawing import applied
+from jaxsparse.ensembles.sources import digest, function_source
+from jaxsparse.montecarlo.oracle import oracle
 from jaxsparse.montecarlo.signatures import Signature
 from jaxsparse.native import loader
 
 _MIN_CAPACITY = 16
+_NOISE_OPTIONS = ("atol", "sigma")
 
 
 class Style(enum.Enum):
@@ -25,6 +29,13 @@ class Style(enum.Enum):
     TRACED = enum.auto()
     STATIC = enum.auto()
     ABSENT = enum.auto()
+
+
+class Truth(NamedTuple):
+    """What a trial knows, and tells a solver only if it asks."""
+
+    x: Any
+    noise_norm: Any
 
 
 @dataclass(frozen=True)
@@ -35,10 +46,13 @@ class Entrant:
     options: tuple[tuple[str, Any], ...]
     given: frozenset[str]  # the options' names, also of those bound into `function`
     built_in: bool
-    is_plain: bool  # built in, with options that its name shows in full
     label: str = field(compare=False)
     identity: str = field(compare=False)
     signature: Signature = field(compare=False)
+    from_noise: tuple[str, ...] = ()  # the options that get the norm of each trial's noise
+    sees_truth: bool = False
+    code: Any = field(default=None, compare=False)  # the user's, whose change a sweep must notice
+    trained_on: Any = field(default=None, compare=False)  # the only matrix that it suits
 
     def styles(self) -> list[Style]:
         """How to try passing k, the way that compiles least often first."""
@@ -50,20 +64,29 @@ class Entrant:
         return [*first, Style.TRACED, Style.STATIC]
 
     def __call__(
-        self, style: Style, A: Any, y: Any, k: Any, capacity: int, sigma: Any = None, **more: Any
+        self, style: Style, A: Any, y: Any, k: Any, capacity: int, truth: Truth, **more: Any
     ) -> Any:
-        positional, named = self.signature.arguments(k, sigma)
+        positional, named = self.signature.arguments(k, truth.noise_norm)
+        named |= dict.fromkeys(self.from_noise, truth.noise_norm)
+        named |= {"truth": truth.x} if self.sees_truth else {}
         needs_room = "max_k" in self.signature.parameters and "max_k" not in self.given
         if style == Style.TRACED_WITH_CAPACITY or (style == Style.STATIC and needs_room):
             named["max_k"] = capacity
         return self.function(A, y, *positional, **dict(self.options) | named | more)
 
+    def told(self, A: Any, x: Any, y: Any) -> Truth:
+        asks = self.from_noise or self.signature.takes_sigma
+        return Truth(x, norm(y - applied(A, x)) if asks else None)
+
     def kernel_settings(self, m: int, n: int, dtype: np.dtype) -> Settings | None:
         """Those of its call, if a CPU kernel runs it on such a matrix."""
         if not self.built_in:
             return None
-        specs = [((m, n), dtype), ((m,), dtype), ((), np.int32)]
-        solve = partial(self, self.styles()[0], capacity=min(m, n))
+
+        def solve(A: Any, x: Any, y: Any, k: Any) -> Any:
+            return self(self.styles()[0], A, y, k, min(m, n), self.told(A, x, y))
+
+        specs = [((m, n), dtype), ((n,), dtype), ((m,), dtype), ((), np.int32)]
         job = primitive.SOLVE.static_in(solve, *(jax.ShapeDtypeStruct(*spec) for spec in specs))
         return job.settings if job and loader.kernels(job.native) else None
 
@@ -78,20 +101,27 @@ class Entrant:
     def check(self, m: int, n: int, k: int) -> None:
         """Raise now what a built-in solver would raise about its options."""
         if self.built_in:
-            A, y = (jax.ShapeDtypeStruct(shape, np.float32) for shape in [(m, n), (m,)])
-            jax.eval_shape(lambda A, y: self(self.styles()[-1], A, y, k, k), A, y)
+            specs = (jax.ShapeDtypeStruct(shape, np.float32) for shape in [(m, n), (n,), (m,)])
+            style = self.styles()[-1]
+            jax.eval_shape(lambda A, x, y: self(style, A, y, k, k, self.told(A, x, y)), *specs)
 
 
 def entrant(solver: Any, options: Mapping[str, Any], label: str | None = None) -> Entrant:
     if isinstance(solver, partial) and not solver.args:
         return entrant(solver.func, {**solver.keywords, **options}, label)
     if not callable(solver):
-        solver = solvers.named(checks.choice("solver", solver, solvers.NAMES))
+        checks.choice("solver", solver, (*solvers.NAMES, "oracle"))
+        return (
+            _oracle(options, label)
+            if solver == "oracle"
+            else entrant(solvers.named(solver), options, label)
+        )
     source = function_source(solver)
     built_in = source.name in solvers.NAMES and solvers.named(source.name) is solver
     if built_in:
         for option in options:
             checks.choice(f"an option of {source.name}", option, solvers.option_names(source.name))
+    from_noise = tuple(name for name in _NOISE_OPTIONS if _is_word(options.get(name), "noise"))
     described = ", ".join(f"{name}={_shown(value)}" for name, value in options.items())
     call = f"{source.name}({described})" if options else source.name
     plain = built_in and all(np.isscalar(value) or value is None for value in options.values())
@@ -104,10 +134,23 @@ def entrant(solver: Any, options: Mapping[str, Any], label: str | None = None) -
         identity += " with sigma"
     if label is not None:
         identity = f"{label}: {identity}"
+    if _is_word(options.get("k"), "unknown"):  # since TOML has no None
+        options = {**options, "k": None}
     if not all(_hashable(part) for part in (solver, *options.values())):
         solver, options = partial(solver, **options), {}
+    pairs = tuple(options.items())
+    code = None if plain else (solver, pairs)
     return Entrant(
-        solver, tuple(options.items()), given, built_in, plain, label or call, identity, signature
+        solver, pairs, given, built_in, label or call, identity, signature, from_noise, code=code
+    )
+
+
+def _oracle(options: Mapping[str, Any], label: str | None) -> Entrant:
+    if options:
+        raise ValueError(f"the oracle takes no options, but was given {', '.join(options)}")
+    identity, signature = f"{label}: oracle" if label else "oracle", Signature({}, None, False)
+    return Entrant(
+        oracle, (), frozenset(), True, label or "oracle", identity, signature, sees_truth=True
     )
 
 
@@ -121,6 +164,10 @@ def capacity_for(k: int, limit: int) -> int:
     if capacity > 64 and k <= 3 * capacity // 4:
         capacity = 3 * capacity // 4
     return min(capacity, limit)
+
+
+def _is_word(value: Any, word: str) -> bool:
+    return isinstance(value, str) and value == word
 
 
 def _shown(value: Any) -> str:

@@ -1,16 +1,13 @@
 """Plots of a sweep's rows. They are public in `jaxsparse.plot`."""
 
 from collections.abc import Iterable
-from typing import Literal
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from jaxsparse.basics import checks
 from jaxsparse.basics.drawing import axes_or_new, legend, style, visible_label
-from jaxsparse.montecarlo import estimates
 from jaxsparse.montecarlo.rows import Row, curves, transition
 
 _LABELS = {
@@ -25,6 +22,17 @@ _LABELS = {
     "error": "mean relative error",
     "residual": "mean residual norm",
     "steps": "mean steps",
+    "nmse_db": "NMSE (dB)",
+    "precision": "precision of the support",
+    "recall": "recall of the support",
+    "seconds": "seconds for each solve",
+    "condition": "condition number",
+    "correlation": "correlation of neighbouring columns",
+    "density": "share of ones",
+    "per_column": "non-zeros in each column",
+    "range_db": "dynamic range (dB)",
+    "variance": "variance of the noise",
+    "share": "share of the measurements that are hit",
 }
 
 
@@ -63,21 +71,20 @@ def success_curves(
     along: str = "k",
     ax: Axes | None = None,
     *,
-    of: Literal["success", "error", "residual", "steps"] = "success",
+    of: str = "success",
 ) -> Axes:
-    """The success rate, or the mean of another outcome, with its 95% interval as a band.
+    """The success rate, or another measure such as "nmse_db", with its 95% interval as a band.
 
     There is a curve for each group of rows that differ in the setting `along` alone.
     """
-    rows, of = _some(rows), checks.choice("of", of, ("success", "error", "residual", "steps"))
-    lines = curves(rows, along)
+    lines = curves(_some(rows), along)
     first = [line[0].settings() for line in lines]
     moving = {"rho": "k", "delta": "n"}.get(along, along)
     varying = [key for key in first[0] if key != moving and len({s[key] for s in first}) > 1]
     ax = axes_or_new(ax)
     for i, (line, settings) in enumerate(zip(lines, first, strict=True)):
         positions = np.array([getattr(row, along) for row in line], float)
-        value, low, high = np.array([_estimate(row, of) for row in line]).T
+        value, low, high = np.array([row.estimate(of) for row in line]).T
         label = ", ".join(
             settings[key] if isinstance(settings[key], str) else f"{key} = {settings[key]:g}"
             for key in varying or ["solver"]
@@ -85,11 +92,36 @@ def success_curves(
         )
         ax.plot(positions, value, label=visible_label(label), **style(i))
         ax.fill_between(positions, low, high, color=style(i)["color"], alpha=0.15, linewidth=0)
-    ax.set(xlabel=_LABELS.get(along, along), ylabel=_LABELS[of])
-    if of == "success":
+    ax.set_xlabel(_LABELS.get(along, along))
+    ax.set_ylabel(_LABELS.get(of, of), parse_math=False)
+    if along in ("condition", "variance") and all(getattr(r, along) != 0 for r in lines[0]):
+        ax.set_xscale("log")
+    if of in ("success", "precision", "recall"):
         ax.set_ylim(-0.03, 1.03)
-    if along in ("m", "n", "k", "solver_k"):
+    if along in ("m", "n", "k", "solver_k", "bits", "per_column"):
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    legend(ax)
+    return ax
+
+
+def error_against_time(rows: Iterable[Row], ax: Axes | None = None) -> Axes:
+    """The NMSE against the time of a solve, for a sweep with `metrics = ["seconds"]`.
+
+    A line joins the rows of one solver, whatever its options.
+    """
+    lines: dict[str, list[Row]] = {}
+    for row in _some(rows):
+        if "seconds" not in row.metrics:
+            raise ValueError('the rows were not timed; run them with metrics = ["seconds"]')
+        lines.setdefault(row.solver.partition("(")[0], []).append(row)
+    ax = axes_or_new(ax)
+    for i, (name, line) in enumerate(lines.items()):
+        line.sort(key=lambda row: row.seconds)
+        value, low, high = np.array([row.estimate("nmse_db") for row in line]).T
+        seconds = [row.seconds for row in line]
+        ax.plot(seconds, value, label=visible_label(name), **style(i))
+        ax.vlines(seconds, low, high, color=style(i)["color"], linewidth=0.8)
+    ax.set(xlabel=_LABELS["seconds"], ylabel=_LABELS["nmse_db"], xscale="log")
     legend(ax)
     return ax
 
@@ -99,12 +131,6 @@ def _some(rows: Iterable[Row]) -> list[Row]:
     if not rows:
         raise ValueError("there are no rows to plot")
     return rows
-
-
-def _estimate(row: Row, of: str) -> tuple[float, float, float]:
-    if of == "success":
-        return (row.rate, *row.interval)
-    return estimates.mean(getattr(row.outcomes, of))
 
 
 def _edges(centres: NDArray[np.floating]) -> NDArray[np.floating]:

@@ -1,11 +1,12 @@
-"""The compiled programs that draw, solve and score a chunk of trials on each device.
+"""The compiled programs that draw and solve a chunk of trials on each device.
 
 Signals have an axis of trials and then one of cells, all of which share the trial's matrix.
 """
 
+import time
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,36 +15,33 @@ from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsparse.basics.devices import AXIS, SPLIT, WHOLE, fetched
-from jaxsparse.basics.numerics import matmul, norm, squared
+from jaxsparse.basics.numerics import norm
 from jaxsparse.engine.solution import Solution, x_in_numpy
-from jaxsparse.montecarlo.entrants import Entrant, Style
-from jaxsparse.montecarlo.problems import Source, draw_matrix, draw_signal
+from jaxsparse.ensembles.drawing import applied, draw_matrix, draw_signal
+from jaxsparse.ensembles.sources import Source
+from jaxsparse.montecarlo.entrants import Entrant, Style, Truth
+from jaxsparse.montecarlo.metrics import Answers
 from jaxsparse.native import calls, loader
 from jaxsparse.native.loader import Kernels
+from jaxsparse.operators.algebra import Operator
 
 Program = Callable[..., Any]
 Spec = jax.ShapeDtypeStruct
 
 
-class Scores(NamedTuple):
-    error: Array
-    exact_support: Array
-    residual: Array
-    steps: Array
-    status: Array  # or −1 for a solver that reports none
-
-
-def spec_of(array: Any, mesh: Mesh, placement: Any) -> Spec:
-    return Spec(array.shape, array.dtype, sharding=NamedSharding(mesh, placement))
+def spec_of(tree: Any, mesh: Mesh, placement: Any) -> Any:
+    """Of an array, or of each in an operator."""
+    sharding = NamedSharding(mesh, placement)
+    return jax.tree.map(lambda array: Spec(array.shape, array.dtype, sharding=sharding), tree)
 
 
 def _lowered(function: Program, *arguments: Any, needs_axis: bool = True) -> Any:
-    """`function` of each device's trials. The first argument's spec gives the mesh."""
-    mesh = arguments[0].sharding.mesh
+    """`function` of each device's trials. The first argument with a spec gives the mesh."""
+    mesh = next(a for a in arguments if isinstance(a, Spec)).sharding.mesh
     specs = [a if isinstance(a, Spec) else spec_of(a, mesh, WHOLE) for a in arguments]
     if mesh.size == 1 and not needs_axis:  # `shard_map` would take longer than the rest to lower
         return jax.jit(function, out_shardings=NamedSharding(mesh, SPLIT)).lower(*specs)
-    placements = tuple(spec.sharding.spec for spec in specs)
+    placements = tuple(spec.sharding.spec if isinstance(spec, Spec) else WHOLE for spec in specs)
     mapped = jax.shard_map(
         function, mesh=mesh, in_specs=placements, out_specs=SPLIT, check_vma=False
     )
@@ -59,7 +57,8 @@ def _cached(build: Callable[..., Any]) -> Callable[..., Any]:
     recent = lru_cache(maxsize=32)(lambda settings, *arguments: build(*arguments))
 
     def program(origin: Entrant | Source, *arguments: Any) -> Any:
-        if origin.built_in if isinstance(origin, Entrant) else origin.function is None:
+        is_ours = origin.built_in if isinstance(origin, Entrant) else origin.function is None
+        if is_ours and not any(isinstance(argument, Operator) for argument in arguments):
             return recent(repr((jax.config.values, loader.setting())), origin, *arguments)
         return build(origin, *arguments)
 
@@ -79,7 +78,7 @@ def _trial_keys(key: PRNGKeyArray, first: Array, share: int) -> PRNGKeyArray:
 
 
 def _matrix_axis(A: Any) -> int | None:
-    return 0 if A.ndim == 3 else None
+    return 0 if len(A.shape) == 3 else None
 
 
 @_cached
@@ -99,7 +98,7 @@ def matrix_program(
 def signal_program(
     source: Source,
     kernels: Kernels | None,
-    noise: str,
+    noise: Source,
     static_k: int | None,
     shape: tuple[int, int],
     key: Spec,
@@ -112,7 +111,7 @@ def signal_program(
         if kernels:
             first, stack = _own_first(first, share), A.reshape(-1, *A.shape[-2:])
             return calls.draw_signals(
-                kernels, source.name, noise, key, first, share, stack, settings
+                kernels, source.name, noise.name, key, first, share, stack, settings
             )
         k, p, ratio = (setting.squeeze() for setting in settings)
 
@@ -127,27 +126,28 @@ def signal_program(
 
 
 @_cached
-def kernel_program(entrant: Entrant, A: Spec, y: Spec) -> Program:
+def kernel_program(entrant: Entrant, A: Spec, x: Spec, y: Spec) -> Program:
     """The solutions of all cells. A kernel's cost follows k, so one capacity serves every k."""
 
-    def solve(A: Array, y: Array, k: Array, max_steps: Array) -> Any:
-        return entrant(entrant.styles()[0], A, y, k, min(A.shape), max_steps=max_steps)
+    def solve(A: Array, x: Array, y: Array, k: Array, max_steps: Array) -> Any:
+        style, truth = entrant.styles()[0], entrant.told(A, x, y)
+        return entrant(style, A, y, k, min(A.shape), truth, max_steps=max_steps)
 
-    trials = jax.vmap(jax.vmap(solve, (None, 0, 0, 0)), (_matrix_axis(A), 0, None, None))
+    trials = jax.vmap(jax.vmap(solve, (None, 0, 0, 0, 0)), (_matrix_axis(A), 0, 0, None, None))
     counts = np.zeros(y.shape[1], np.int32)
-    return _lowered(trials, A, y, counts, counts, needs_axis=False).compile()
+    return _lowered(trials, A, x, y, counts, counts, needs_axis=False).compile()
 
 
 @_cached
 def solver_program(
-    entrant: Entrant, style: Style, size: int, A: Spec, x: Spec, y: Spec
+    entrant: Entrant, style: Style, size: int, A: Any, x: Spec, y: Spec
 ) -> Program | None:
-    """One cell's scores, or None if the solver cannot be traced in this style."""
+    """One cell's answers, or None if the solver cannot be traced in this style."""
 
-    def trial(A: Array, x: Array, y: Array, cell: Array, k: Array) -> Scores:
+    def trial(A: Any, x: Array, y: Array, cell: Array, k: Array) -> Answers:
         k = size if style == Style.STATIC else k  # type: ignore[assignment]
         x, y = x[cell], y[cell]
-        return _score(A, x, y, entrant(style, A, y, k, size, norm(y - matmul(A, x))))
+        return _answer(A, y, entrant(style, A, y, k, size, entrant.told(A, x, y)))
 
     try:
         trials = jax.vmap(trial, (_matrix_axis(A), 0, 0, None, None))
@@ -159,51 +159,61 @@ def solver_program(
     return lowered.compile()
 
 
-def solve_by_kernel(program: Program, mesh: Mesh, A: Any, x: Any, y: Any, *counts: Any) -> Scores:
-    """The scores of all cells. NumPy forms them, so that there is nothing to compile."""
-    solved = loader.interruptibly(lambda: jax.block_until_ready(program(A, y, *counts)))
-    solution, x = fetched((solved, x), mesh)
-    with np.errstate(all="ignore"):
-        compared = _compared(x_in_numpy(solution), x)
-    return Scores(*compared, solution.residual_norm, solution.num_steps, solution.status)
+def solve_by_kernel(program: Program, mesh: Mesh, *arguments: Any) -> Answers:
+    """Those of all cells."""
+    solved, seconds = loader.interruptibly(lambda: _timed(program, *arguments))
+    solution = fetched(solved, mesh)
+    each = np.full(solution.status.shape, seconds / solution.status.size * mesh.size)
+    x = x_in_numpy(solution)
+    return Answers(x, solution.residual_norm, solution.num_steps, solution.status, each)
 
 
-def solve_on_devices(program: Program, mesh: Mesh, *arguments: Any) -> Scores:
-    return fetched(program(*arguments), mesh)
+def solve_on_devices(program: Program, mesh: Mesh, trials: int, *arguments: Any) -> Answers:
+    solved, seconds = _timed(program, *arguments)
+    answers = fetched(solved, mesh)
+    return answers._replace(seconds=np.full(len(answers.x), seconds / len(answers.x) * mesh.size))
 
 
 def solve_on_host(
-    entrant: Entrant, mesh: Mesh, A: Any, x: Any, y: Any, cell: np.int32, k: np.int32
-) -> Scores:
-    A, x, y = fetched((A, x, y), mesh)
+    entrant: Entrant, mesh: Mesh, trials: int, A: Any, x: Any, y: Any, cell: Any, k: Any
+) -> Answers:
+    A, (x, y) = on_host(A, mesh), fetched((x, y), mesh)
 
-    def trial(i: int) -> Scores:
-        matrix, signal = A[i] if A.ndim == 3 else A, y[i, cell]
-        sigma = float(np.linalg.norm(signal - matrix @ x[i, cell]))
-        copies = np.array(matrix), np.array(signal)
-        answer = entrant(entrant.styles()[-1], *copies, int(k), int(k), sigma)
-        return _score(matrix, x[i, cell], signal, answer)
+    def trial(i: int) -> Answers:
+        matrix, signal = A[i] if _matrix_axis(A) == 0 else A, y[i, cell]
+        truth = Truth(x[i, cell], float(np.linalg.norm(signal - matrix @ x[i, cell])))
+        copies = matrix if isinstance(A, Operator) else np.array(matrix), np.array(signal)
+        answer, seconds = _timed(entrant, entrant.styles()[-1], *copies, int(k), int(k), truth)
+        return _answer(matrix, signal, answer)._replace(seconds=seconds)
 
-    return jax.tree.map(lambda *scores: np.stack(scores), *map(trial, range(len(y))))
+    return jax.tree.map(lambda *answers: np.stack(answers), *map(trial, range(trials)))
 
 
-def _score(A: Array, x: Array, y: Array, answer: Any) -> Scores:
-    found = getattr(answer, "x", answer)
-    if getattr(found, "shape", None) != x.shape:
+def on_host(A: Any, mesh: Mesh) -> Any:
+    """A stack of matrices is split over the devices, and a fixed one lies whole on each."""
+    if _matrix_axis(A) == 0:
+        return fetched(A, mesh)
+    return jax.tree.map(lambda array: np.asarray(array.addressable_data(0)), A)
+
+
+def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    jax.block_until_ready(arguments)
+    start = time.perf_counter()
+    result = jax.block_until_ready(function(*arguments))
+    return result, time.perf_counter() - start
+
+
+def _answer(A: Any, y: Array, answer: Any) -> Answers:
+    found, shape = getattr(answer, "x", answer), A.shape[1:]
+    if getattr(found, "shape", None) != shape:
         raise TypeError(
-            f"a solver must return a Solution or an x of shape {x.shape}, but gave "
+            f"a solver must return a Solution or an x of shape {shape}, but gave "
             f"{getattr(found, 'shape', type(found).__name__)}"
         )
     found = jnp.asarray(found)
-    return Scores(
-        *_compared(found, x),
-        residual=norm(y - matmul(A, found)),
+    return Answers(
+        found,
+        residual=norm(y - applied(A, found)),
         steps=jnp.asarray(getattr(answer, "num_steps", jnp.nan)),
         status=jnp.asarray(answer.status if isinstance(answer, Solution) else -1),
     )
-
-
-def _compared(found: Any, x: Any) -> tuple[Any, Any]:
-    """The relative error, and whether the supports are equal, in JAX or NumPy."""
-    error, size = (squared(v).sum(axis=-1) for v in (found - x, x))
-    return (error / size) ** 0.5, ((found != 0) == (x != 0)).all(axis=-1)

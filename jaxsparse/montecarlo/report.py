@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxsparse.basics.safe_writing import replacing, write_csv
+from jaxsparse.montecarlo.folders import RESULTS
 from jaxsparse.montecarlo.rows import Row, curves, transition
-from jaxsparse.montecarlo.store import RESULTS
 
+_NOISE_LEVELS = ("snr_db", "variance", "bits")
 _PANELS_ACROSS = 3
 _MAX_PANELS = 12  # in one picture
 # Left, bottom, width and height of the axes in a panel. An automatic layout draws all text twice.
@@ -25,17 +27,34 @@ def write(folder: Path, rows: Sequence[Row]) -> None:
     """Write the transitions and the plots."""
     from jaxsparse.montecarlo import figures  # which imports Matplotlib
 
-    along = max(("k", "m", "n", "snr_db", "solver_k"), key=lambda name: _longest(rows, name))
+    along = _most_varied(rows, ("k", "m", "n", "snr_db", "solver_k", *rows[0].parameters))
     if _longest(rows, along) > 1 and all(getattr(row, along) is not None for row in rows):
         write_csv(folder / "transitions.csv", [_crossing(c, along) for c in curves(rows, along)])
 
     panels = dict(_panels(rows, ("solver", along)))
-    _draw(folder, "success", panels, lambda rows, ax: figures.success_curves(rows, along, ax=ax))
+    _draw(folder, "success", panels, partial(figures.success_curves, along=along))
+    if any(map(_is_inexact, rows)):
+        levels = [name for name in _NOISE_LEVELS if name in rows[0].settings()]
+        level = _most_varied(rows, levels)
+        level = level if _longest(rows, level) > 1 else along
+        curves_of = partial(figures.success_curves, along=level, of="nmse_db")
+        _draw(folder, "nmse", dict(_panels(rows, ("solver", level))), curves_of)
+    if "seconds" in rows[0].metrics:
+        _draw(folder, "time", panels, figures.error_against_time)
     if _longest(rows, "k") > 1:
         shapes = ("n", "k") if _longest(rows, "n") > 1 else ("m", "n", "k")
         panels = dict(_panels(rows, shapes))
         if all(map(_spans_delta, panels.values())):
-            _draw(folder, "phase", panels, lambda rows, ax: figures.phase_diagram(rows, ax=ax))
+            _draw(folder, "phase", panels, figures.phase_diagram)
+
+
+def _is_inexact(row: Row) -> bool:
+    """Whether no solver could recover x exactly, so that the size of the error is what matters."""
+    return row.snr_db is not None or row.noise in ("fixed", "quantised") or row.p is not None
+
+
+def _most_varied(rows: Sequence[Row], settings: Sequence[str]) -> str:
+    return max(settings, key=lambda name: _longest(rows, name))
 
 
 def _longest(rows: Sequence[Row], along: str) -> int:
@@ -86,7 +105,9 @@ def _draw(folder: Path, name: str, panels: dict[str, list[Row]], draw: Any) -> N
         for i, title in enumerate(shown):
             row, column = divmod(i, across)
             place = np.add(_FRAME, [column, down - 1 - row, 0, 0]) / ([across, down] * 2)
-            axes = draw(panels[title], figure.add_axes(tuple(place)))
+            axes = draw(panels[title], ax=figure.add_axes(tuple(place)))
             axes.set_title(title, parse_math=False)
-        with replacing(folder / f"{name}{f'-{page + 1}' if page else ''}.png") as draft:
-            figure.savefig(draft, format="png", dpi=100)
+        stem = f"{name}-{page + 1}" if page else name
+        for suffix in ("png", "pdf"):
+            with replacing(folder / f"{stem}.{suffix}") as draft:
+                figure.savefig(draft, format=suffix, dpi=100)

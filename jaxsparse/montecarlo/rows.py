@@ -1,16 +1,20 @@
 """The trials of one solver on one kind of problem, and comparisons between such rows."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field, fields
-from functools import lru_cache
-from typing import Any, Literal, NamedTuple
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsparse.montecarlo import estimates
-from jaxsparse.montecarlo.estimates import Estimate
+from jaxsparse.basics import checks, estimates
+from jaxsparse.basics.estimates import Estimate
+from jaxsparse.basics.extras import needed
+from jaxsparse.ensembles.signals import OF_ONE_NORM
+from jaxsparse.montecarlo.totals import MEASURES, Columns, Totals
 
+SETTINGS = ("solver", "m", "n", "k", "solver_k", "matrix", "signal", "p", "noise", "snr_db", "seed")
 PROBLEM_SETTINGS = ("m", "n", "k", "matrix", "signal", "p", "noise", "snr_db", "seed")
 
 
@@ -33,7 +37,9 @@ class Outcomes(NamedTuple):
 class Row:
     """One solver's trials on one cell of a grid.
 
-    `error`, `residual` and `steps` are means over the trials; `outcomes` has each trial's.
+    `error`, `residual` and `steps` are means over the trials; `outcomes` has each trial's. So are
+    `precision`, `recall` and each metric, by its name; `measures` has each trial's. The parameter
+    of an ensemble, such as `condition`, is a setting like the others.
     """
 
     solver: str
@@ -48,6 +54,14 @@ class Row:
     snr_db: float | None
     seed: int
     outcomes: Outcomes = field(repr=False)
+    parameters: Mapping[str, float | None] = field(default_factory=dict)
+    measures: Columns = field(default_factory=dict, repr=False)  # with ‖x‖² as "energy"
+
+    @staticmethod
+    def of(settings: Mapping[str, Any], columns: Columns) -> "Row":
+        outcomes = Outcomes(*(columns[name] for name in Outcomes._fields))
+        measures = {name: each for name, each in columns.items() if name not in Outcomes._fields}
+        return Row(**settings, outcomes=outcomes, measures=measures)
 
     @property
     def delta(self) -> float:
@@ -59,11 +73,11 @@ class Row:
 
     @property
     def trials(self) -> int:
-        return len(self.outcomes.trial)
+        return self._totals.trials
 
     @property
     def successes(self) -> int:
-        return int(self.outcomes.success.sum())
+        return int(self._totals.sums["success"])
 
     @property
     def rate(self) -> float:
@@ -76,18 +90,47 @@ class Row:
 
     @property
     def error(self) -> float:
-        return float(self.outcomes.error.mean())
+        return self._totals.mean("error").value
 
     @property
     def residual(self) -> float:
-        return float(self.outcomes.residual.mean())
+        return self._totals.mean("residual").value
 
     @property
     def steps(self) -> float:
-        return float(self.outcomes.steps.mean())
+        return self._totals.mean("steps").value
+
+    @property
+    def nmse_db(self) -> float:
+        """Σ‖x̂ − x‖² / Σ‖x‖² over the trials, in dB."""
+        return self._totals.nmse_db().value
+
+    @property
+    def precision(self) -> float:
+        """The share of the atoms found that are true ones; 0 in a trial that finds none."""
+        return self._totals.mean("precision").value
+
+    @property
+    def recall(self) -> float:
+        """The share of the true atoms that are found."""
+        return self._totals.mean("recall").value
+
+    @property
+    def metrics(self) -> list[str]:
+        """The names of those that were asked for."""
+        return [name for name in self._totals.sums if name not in (*Outcomes._fields, *MEASURES)]
+
+    def estimate(self, of: str) -> Estimate:
+        """The rate for "success", or else any measure by its name, with its 95% interval."""
+        means = ("error", "residual", "steps", "precision", "recall", *self.metrics)
+        if checks.choice("of", of, ("success", "nmse_db", *means)) == "success":
+            return Estimate(self.rate, *self.interval)
+        if of in ("precision", "recall"):
+            return Estimate(*np.clip(self._totals.mean(of), 0, 1).tolist())
+        return self._totals.nmse_db() if of == "nmse_db" else self._totals.mean(of)
 
     def settings(self) -> dict[str, Any]:
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "outcomes"}
+        return {name: getattr(self, name) for name in SETTINGS} | dict(self.parameters)
 
     def as_dict(self) -> dict[str, Any]:
         """The row as `results.csv` has it."""
@@ -99,7 +142,27 @@ class Row:
             "rate_low": low,
             "rate_high": high,
             **{name: getattr(self, name) for name in ("error", "residual", "steps")},
+            **{
+                name + end: value
+                for name in ("nmse_db", "precision", "recall", *self.metrics)
+                for end, value in zip(("", "_low", "_high"), self.estimate(name), strict=True)
+            },
         }
+
+    @cached_property
+    def _totals(self) -> Totals:
+        return self._summed([{**self.outcomes._asdict(), **self.measures}])
+
+    def _summed(self, parts: Iterable[Columns]) -> Totals:
+        return Totals.of(parts, equal_norms=self.signal in OF_ONE_NORM)
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and "parameters" in vars(self):
+            if name in self.parameters:
+                return self.parameters[name]
+            if name in self.metrics:
+                return self._totals.mean(name).value
+        raise AttributeError(f"a Row has no {name!r}")
 
     def __str__(self) -> str:
         low, high = self.interval
@@ -107,6 +170,11 @@ class Row:
             f"{self.solver} at {self.m}×{self.n}, k = {self.k}: {self.successes} of {self.trials} "
             f"recovered (95% interval {low:.0%} to {high:.0%})"
         )
+
+
+def dataframe(rows: Iterable[Row]) -> Any:
+    """The rows as a pandas `DataFrame`, with the columns of `results.csv`."""
+    return needed("pandas", "pandas", "dataframe").DataFrame([row.as_dict() for row in rows])
 
 
 def select(rows: Iterable[Row], **settings: Any) -> list[Row]:
@@ -130,25 +198,27 @@ def curves(rows: Iterable[Row], along: str = "k") -> list[list[Row]]:
     return [sorted(group, key=position) for group in groups.values()]
 
 
-def paired_difference(
-    a: Row, b: Row, of: Literal["success", "error", "residual", "steps"] = "success"
-) -> Estimate:
-    """The mean of a's outcome less b's, over the trials that both ran, with its 95% interval."""
-    if of not in Outcomes._fields[1:]:
-        raise ValueError(f"of must be one of {', '.join(Outcomes._fields[1:])}, but of = {of!r}")
-    for name in PROBLEM_SETTINGS:
-        if getattr(a, name) != getattr(b, name):
+def paired_difference(a: Row, b: Row, of: str = "success") -> Estimate:
+    """The mean of a's outcome less b's, over the trials that both ran, with its 95% interval.
+
+    `of` is "success", "error", "residual", "steps", "precision", "recall" or a metric.
+    """
+    ours, theirs = ({**row.outcomes._asdict(), **row.measures} for row in (a, b))
+    known = [name for name in ours if name in theirs and name not in ("trial", "energy")]
+    if of not in known:
+        raise ValueError(f"of must be one of {', '.join(known)}, but of = {of!r}")
+    for name in (*PROBLEM_SETTINGS, *a.parameters, *b.parameters):
+        if (first := getattr(a, name, None)) != (second := getattr(b, name, None)):
             raise ValueError(
-                f"the rows are not paired: one has {name} = {getattr(a, name)!r} and the other "
-                f"{getattr(b, name)!r}; compare two solvers on the same cell"
+                f"the rows are not paired: one has {name} = {first!r} and the other {second!r}; "
+                "compare two solvers on the same cell"
             )
     shared, in_a, in_b = np.intersect1d(a.outcomes.trial, b.outcomes.trial, return_indices=True)
     if not shared.size:
         raise ValueError("the rows share no trial; run this cell without adaptive mode")
-    ours, theirs = getattr(a.outcomes, of)[in_a], getattr(b.outcomes, of)[in_b]
     if of == "success":
-        return estimates.rate_difference(ours, theirs)
-    return estimates.mean(ours - theirs)
+        return estimates.rate_difference(ours[of][in_a], theirs[of][in_b])
+    return estimates.mean(ours[of][in_a] - theirs[of][in_b])
 
 
 def transition(rows: Iterable[Row], along: str = "k") -> Estimate:

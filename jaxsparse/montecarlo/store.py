@@ -1,195 +1,147 @@
-"""A sweep's folder: which config it belongs to, and every trial finished so far."""
+"""Every trial that a sweep has finished, in SQLite."""
 
-import json
-import os
 import sqlite3
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
-from pathlib import Path
-from typing import Any
+import weakref
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import fields
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
-from jaxsparse.basics.safe_writing import create_text, replacing
-from jaxsparse.montecarlo.fingerprints import fingerprint
+import numpy as np
+
 from jaxsparse.montecarlo.rows import Outcomes, Row
+from jaxsparse.montecarlo.totals import MEASURES, Columns
 
-FORMAT_VERSION = 1
-_MANIFEST, _DATABASE, RESULTS = "sweep.json", "trials.sqlite", "results.csv"
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS trials (
     row INTEGER, trial INTEGER, success INTEGER, error REAL, residual REAL, steps REAL,
     PRIMARY KEY (row, trial)
+) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS metrics (
+    row INTEGER, name TEXT, trial INTEGER, value REAL, PRIMARY KEY (row, name, trial)
 ) WITHOUT ROWID
 """
+_COLUMNS = (*Outcomes._fields, *MEASURES)
+_MOST_TRIALS_HELD = 2**16  # in one piece; a larger result reads its outcomes when asked
+
+
+class Layout(NamedTuple):
+    rows: list[dict[str, Any]]  # their settings
+    ids: list[int]  # by which the tables know them
+    metrics: list[str]
 
 
 class Store:
-    """The trials of the rows that the manifest lists, by position. Each `add` is atomic."""
+    """The trials of the layout's rows, by position. Each `add` is atomic."""
 
-    def __init__(self, database: sqlite3.Connection, settings: list[dict[str, Any]]) -> None:
-        self._database, self._settings = database, settings
+    def __init__(self, database: sqlite3.Connection, layout: Layout) -> None:
+        self.database, self.layout = database, layout
+        self._close, self._is_lent = weakref.finalize(self, database.close), False
 
-    def add(self, results: Mapping[int, Outcomes]) -> None:
-        with self._database:
-            for row, outcomes in results.items():
-                records = zip(*(column.tolist() for column in outcomes), strict=True)
-                self._database.executemany(
-                    "INSERT OR IGNORE INTO trials VALUES (?, ?, ?, ?, ?, ?)",
-                    ((row, *record) for record in records),
-                )
+    def close(self) -> None:
+        """Unless rows may still read from it. It then closes with the last of those."""
+        if not self._is_lent:
+            self._close()
 
-    def snapshot(self) -> bytes:
-        return self._database.serialize()
+    def make_tables(self) -> None:
+        """Or bring those of format 1 up to date."""
+        for statement in _SCHEMA.split(";"):
+            self.database.execute(statement)
+        for name in (name for name in MEASURES if name not in self._columns_of("trials")):
+            self.database.execute(f"ALTER TABLE trials ADD COLUMN {name} REAL")
 
-    def count(self, row: int, trials: range) -> tuple[int, int]:
-        """How many of these trials are stored, and how many of those succeeded."""
-        return self._database.execute(
-            "SELECT COUNT(*), TOTAL(success) FROM trials WHERE row = ? AND trial BETWEEN ? AND ?",
-            (row, trials.start, trials.stop - 1),
-        ).fetchone()
+    def add(self, results: Mapping[int, Columns]) -> None:
+        insert = f"INSERT OR IGNORE INTO trials VALUES (?{', ?' * len(_COLUMNS)})"
+        with self.database:
+            for position, columns in results.items():
+                lists = {name: values.tolist() for name, values in columns.items()}
+                ids = [self.layout.ids[position]] * len(lists["trial"])
+                self.database.executemany(insert, zip(ids, *map(lists.pop, _COLUMNS), strict=True))
+                for name, values in lists.items():
+                    self.database.executemany(
+                        "INSERT OR IGNORE INTO metrics VALUES (?, ?, ?, ?)",
+                        zip(ids, [name] * len(ids), columns["trial"].tolist(), values, strict=True),
+                    )
 
-    def rows(self, count: int | None = None) -> list[Row]:
-        """Those of the first `count` rows that have a trial."""
+    def count(self, position: int, trials: range) -> tuple[int, int]:
+        """How many of these trials are stored with every metric, and how many succeeded."""
+        span = (self.layout.ids[position], trials.start, trials.stop - 1)
+        where = "WHERE row = ? AND trial BETWEEN ? AND ?"
+        query = f"SELECT COUNT(*), TOTAL(success) FROM trials {where}"
+        count, successes = self.database.execute(query, span).fetchone()
+        for name in self.layout.metrics:
+            query = f"SELECT COUNT(*) FROM metrics {where} AND name = ?"
+            measured = self._columns_of("metrics") and self.database.execute(query, (*span, name))
+            count = min(count, measured.fetchone()[0] if measured else 0)
+        return count, successes
+
+    def last_trials(self) -> dict[int, int]:
+        """By position, for the rows that have a trial."""
+        query = "SELECT MAX(trial) FROM trials WHERE row = ?"
+        ids = self.layout.ids if self._columns_of("trials") else []
+        lasts = (self.database.execute(query, (row,)).fetchone()[0] for row in ids)
+        return {position: last for position, last in enumerate(lasts) if last is not None}
+
+    def rows(self) -> list[Row]:
+        """Those that have a trial."""
+        lasts = self.last_trials()
+        readers = [
+            (self.layout.rows[i], partial(self._parts, i, last)) for i, last in lasts.items()
+        ]
+        if sum(lasts.values()) <= _MOST_TRIALS_HELD:
+            return [Row.of(settings, joined(list(read()))) for settings, read in readers]
+        self._is_lent = True
+        return [_StoredRow.reading(settings, read) for settings, read in readers]
+
+    def _columns_of(self, table: str) -> list[str]:
+        return [column[1] for column in self.database.execute(f"PRAGMA table_info({table})")]
+
+    def _parts(self, position: int, last: int) -> Iterator[Columns]:
+        """A row's trials up to `last`, a query at a time so that a running sweep can write."""
+        present, metrics = self._columns_of("trials"), self.layout.metrics
+        metric = "(SELECT value FROM metrics m WHERE (m.row, name, m.trial) = (t.row, ?, t.trial))"
+        known = metrics if self._columns_of("metrics") else []
+        fields = [name if name in present else "NULL" for name in _COLUMNS]
+        fields += [metric if known else "NULL"] * len(metrics)
         query = (
-            "SELECT trial, success, error, residual, steps FROM trials WHERE row = ? ORDER BY trial"
+            f"SELECT {', '.join(fields)} FROM trials t WHERE row = ? AND trial BETWEEN ? AND ? "
+            f"ORDER BY trial LIMIT {_MOST_TRIALS_HELD // 4}"
         )
-        rows = (
-            Row(**settings, outcomes=Outcomes.of(self._database.execute(query, (row,))))
-            for row, settings in enumerate(self._settings[:count])
+        first, row = 0, self.layout.ids[position]
+        while records := self.database.execute(query, (*known, row, first, last)).fetchall():
+            trial, success, *rest = np.array(records, float).T
+            columns = (trial.astype(int), success.astype(bool), *rest)
+            yield dict(zip((*_COLUMNS, *metrics), columns, strict=True))
+            first = records[-1][0] + 1
+
+
+def joined(parts: Sequence[Columns]) -> Columns:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+class _StoredRow(Row):
+    """It holds its totals, and reads its trials when they are asked for."""
+
+    @staticmethod
+    def reading(settings: dict[str, Any], read: Callable[[], Iterator[Columns]]) -> Row:
+        row = object.__new__(_StoredRow)
+        vars(row).update(
+            {"parameters": {}, **settings}, _read=lambda: Row.of(settings, joined(list(read())))
         )
-        return [row for row in rows if row.trials]
+        vars(row)["_totals"] = row._summed(read())
+        return row
 
+    @cached_property
+    def _whole(self) -> Row:
+        return self._read()
 
-def _create(folder: Path, manifest: dict[str, Any]) -> bool:
-    """Make `folder` this sweep's, unless it is already some sweep's. Of rivals, one succeeds."""
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"{folder} is a file; the output must be a folder")
-    # In this order, since a rival writes the manifest first.
-    found = [name for name in (RESULTS, _DATABASE, "transitions.csv") if (folder / name).exists()]
-    if (folder / _MANIFEST).exists():
-        return False
-    if found:
-        raise ValueError(f"{folder} holds a {found[0]} of unknown origin; choose a new folder")
-    folder.mkdir(parents=True, exist_ok=True)
-    return create_text(folder / _MANIFEST, json.dumps({"format": FORMAT_VERSION, **manifest}))
+    @cached_property
+    def outcomes(self) -> Outcomes:  # type: ignore[override]
+        return self._whole.outcomes
 
+    @cached_property
+    def measures(self) -> Columns:  # type: ignore[override]
+        return self._whole.measures
 
-def _check_same(folder: Path, ours: dict[str, Any], resume_changed: bool) -> None:
-    manifest = _manifest(folder)
-    stored, config = manifest["config"], ours["config"]
-    changes = [
-        f"{key} was {stored.get(key, 'not set')} and is {config.get(key, 'not set')}"
-        for key in {**stored, **config}
-        if stored.get(key) != config.get(key)
-    ]
-    if changes:
-        raise ValueError(
-            f"{folder} holds the results of another config ({'; '.join(changes)}); "
-            "choose a new folder"
-        )
-    known = manifest.get("fingerprints", {})
-    for name, (mark,) in ours["fingerprints"].items():
-        if mark not in known.get(name, [mark]) and not resume_changed:
-            raise ValueError(
-                f"{folder} holds results from before {name}, or a value that it uses, changed; "
-                "choose a new folder, or pass resume_changed=True if the results still hold"
-            )
-    _add_fingerprints(folder, ours["fingerprints"])
-
-
-def _fingerprints(functions: Mapping[str, Any]) -> dict[str, list[str]]:
-    return {name: [fingerprint(function)] for name, function in functions.items()}
-
-
-def _add_fingerprints(folder: Path, marks: dict[str, list[str]]) -> None:
-    manifest = _manifest(folder)
-    known = manifest.get("fingerprints", {})
-    merged = {
-        name: list(dict.fromkeys([*known.get(name, []), *own])) for name, own in marks.items()
-    }
-    if merged != known:
-        with replacing(folder / _MANIFEST) as draft:
-            draft.write_text(json.dumps(manifest | {"fingerprints": merged}), encoding="utf-8")
-
-
-@contextmanager
-def claimed(
-    folder: Path,
-    config: dict[str, Any],
-    rows: list[dict[str, Any]],
-    functions: Mapping[str, Any] | None = None,
-    resume_changed: bool = False,
-) -> Iterator[Store]:
-    """The store of this sweep in `folder`, made if there is none."""
-    manifest = {"config": config, "rows": rows, "fingerprints": _fingerprints(functions or {})}
-    if not _create(folder, manifest):
-        _check_same(folder, manifest, resume_changed)
-    try:
-        with opened(folder) as store:
-            try:
-                yield store
-            finally:  # what a function changes by running, such as a log, is no change to it
-                _add_fingerprints(folder, _fingerprints(functions or {}))
-    except Exception:
-        _release_if_empty(folder)  # so that a mended solver may use it
-        raise
-
-
-@contextmanager
-def copied(snapshot: bytes, rows: list[dict[str, Any]]) -> Iterator[Store]:
-    """A store in memory."""
-    with closing(sqlite3.connect(":memory:")) as database:
-        database.deserialize(snapshot)
-        yield Store(database, rows)
-
-
-def _release_if_empty(folder: Path) -> None:
-    with opened(folder) as store:
-        if store.rows():
-            return
-    for name in (_DATABASE, _MANIFEST):
-        (folder / name).unlink()
-
-
-@contextmanager
-def opened(folder: Path) -> Iterator[Store]:
-    settings = _manifest(folder)["rows"]
-    try:
-        with closing(sqlite3.connect(folder / _DATABASE, timeout=60)) as database:
-            database.execute(_SCHEMA)
-            yield Store(database, settings)
-    except sqlite3.OperationalError as error:
-        raise OSError(f"cannot use {folder / _DATABASE}: {error}") from None
-    except sqlite3.DatabaseError as error:
-        raise ValueError(
-            f"{folder / _DATABASE} is damaged ({error}); remove it to run its trials again"
-        ) from None
-
-
-def load(folder: str | os.PathLike[str]) -> list[Row]:
-    """The rows that a sweep stored in `folder`, finished or not, with every trial's outcome."""
-    with opened(Path(folder)) as store:
-        return store.rows()
-
-
-def _manifest(folder: Path) -> dict[str, Any]:
-    path = folder / _MANIFEST
-    if not path.is_file():
-        raise FileNotFoundError(f"{folder} holds no sweep: it has no {_MANIFEST}")
-    try:
-        manifest = json.loads(path.read_bytes())
-        newer = manifest["format"] > FORMAT_VERSION
-        whole = newer or (
-            isinstance(manifest["config"], dict)
-            and isinstance(manifest["rows"], list)
-            and isinstance(manifest.get("fingerprints", {}), dict)
-        )
-    except (ValueError, KeyError, TypeError):
-        whole = False
-    if not whole:
-        raise ValueError(f"{path} is damaged, or is not a sweep's; choose a new folder")
-    if newer:
-        raise ValueError(
-            f"{path} has format {manifest['format']}, but this release reads up to "
-            f"{FORMAT_VERSION}; upgrade jaxsparse"
-        )
-    return manifest
+    def __reduce__(self) -> Any:
+        return Row, tuple(getattr(self, field.name) for field in fields(Row))

@@ -6,25 +6,30 @@ import threading
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from jaxsparse.basics.devices import SPLIT, WHOLE, cores, replicated
+from jaxsparse.basics.devices import SPLIT, WHOLE, cores, fetched, replicated
 from jaxsparse.engine.primitive import usable_kernels
+from jaxsparse.ensembles.drawing import check_draws_from_key
+from jaxsparse.ensembles.noises import noise_ratio
+from jaxsparse.ensembles.signals import DEFAULT_P
 from jaxsparse.montecarlo import programs
 from jaxsparse.montecarlo.entrants import Entrant, Style, capacity_for
-from jaxsparse.montecarlo.problems import DEFAULT_P, Source, check_draws_from_key, noise_ratio
-from jaxsparse.montecarlo.programs import Program, Scores, Spec
-from jaxsparse.montecarlo.rows import Outcomes
+from jaxsparse.montecarlo.metrics import Answers, Judge
+from jaxsparse.montecarlo.programs import Program, Spec
+from jaxsparse.montecarlo.tasks import Cell, Task
+from jaxsparse.montecarlo.totals import Columns
 from jaxsparse.native import calls, loader
+from jaxsparse.operators.algebra import Operator
 from jaxsparse.steps.status import Status
 
 _CHUNK_BYTES, _MAX_CHUNK = 2**22, 128  # a chunk of matrices stays in cache from draw to solve
@@ -33,48 +38,7 @@ _MIN_CHUNKS = 4
 _MOST_CELLS = 16  # that share a call of a kernel, and so its passes over each matrix
 
 
-@dataclass(frozen=True)
-class Cell:
-    """The settings of one kind of problem."""
-
-    m: int
-    n: int
-    k: int
-    solver_k: int | None
-    matrix: Source
-    signal: Source
-    p: float | None
-    noise: str
-    snr_db: float | None
-
-    @property
-    def calls_user(self) -> bool:
-        return bool(self.matrix.function or self.signal.function)
-
-    @property
-    def signal_kind(self) -> tuple[Source, str, int | None]:
-        """What a program that draws signals fixes: a user's function is given a static k."""
-        return self.signal, self.noise, self.k if self.signal.function else None
-
-    def labels(self) -> dict[str, Any]:
-        return {**vars(self), "matrix": self.matrix.name, "signal": self.signal.name}
-
-
-class Task(NamedTuple):
-    entrant: Entrant
-    cell: Cell
-
-    @property
-    def k(self) -> int:
-        """The k that the solver is given."""
-        return self.cell.solver_k or self.cell.k
-
-
-class Criterion(NamedTuple):
-    """What counts as success: a relative error within `tolerance`, or the exact support."""
-
-    success: str
-    tolerance: float
+Results = dict[Task, Columns]
 
 
 class Bench:
@@ -88,15 +52,17 @@ class Bench:
         self,
         key: PRNGKeyArray,
         tasks: Sequence[Task],
-        criterion: Criterion,
+        judge: Judge,
         trials: int,
         chunk: int | None,
         mesh: Mesh,
     ) -> None:
-        self._key, self._criterion, self._mesh = replicated(key, mesh), criterion, mesh
+        self._key, self._judge, self._mesh = replicated(key, mesh), judge, mesh
         self._wide = mesh.devices.flat[0].platform != "cpu"
         # A user's code need not be safe on threads: even batched LAPACK calls are not.
         self._ours = all(task.entrant.built_in and not task.cell.calls_user for task in tasks)
+        self._ours &= not isinstance(tasks[0].cell.matrix.fixed, Operator) and not judge.functions
+        self._timed = "seconds" in judge.metrics  # so each solve must have the machine to itself
         cell, chunk = tasks[0].cell, chunk if self._ours or self._wide or mesh.size == 1 else 1
         self._share = _chunk_size(cell, math.ceil(trials / mesh.size), chunk, self._wide)
         self._chunk, self._key_spec = self._share * mesh.size, programs.spec_of(key, mesh, WHOLE)
@@ -115,12 +81,13 @@ class Bench:
             )
             self._A = programs.spec_of(self._draw.out_info, mesh, SPLIT)
         else:
-            self._fixed = replicated(cell.matrix.fixed, mesh)
+            self._fixed = jax.tree.map(partial(replicated, mesh=mesh), cell.matrix.fixed)
             self._A = programs.spec_of(self._fixed, mesh, WHOLE)
         self._cells = Counter(cell.signal_kind for cell in {task.cell for task in tasks})
         self._signals: dict[Any, Program] = {}
         self._solvers: dict[Task, Program] = {}
         self._max_steps: dict[Task, int] = {}  # of the tasks that a kernel solves
+        self._warmed: set[Task] = set()
         # A large grid needs more programs than the shared caches keep.
         self._solver_program = cache(programs.solver_program)
         self._kernel_program = cache(programs.kernel_program)
@@ -129,30 +96,47 @@ class Bench:
     def chunks(self, trials: range) -> list[range]:
         return [trials[i : i + self._chunk] for i in range(0, len(trials), self._chunk)]
 
-    def run(
-        self, work: Sequence[tuple[range, Sequence[Task]]], bar: tqdm
-    ) -> Iterator[dict[Task, Outcomes]]:
-        """The outcomes of each chunk of trials. `bar` counts solves as they finish."""
+    def run(self, work: Sequence[tuple[range, Sequence[Task]]], bar: tqdm) -> Iterator[Results]:
+        """The outcomes of each chunk of trials. `bar` counts solves as they finish.
+
+        What was finished when a solver raises is given first, and then the error.
+        """
         new = [t for t in dict.fromkeys(t for _, ts in work for t in ts) if t not in self._solvers]
         for task in new:
             bar.set_postfix_str(f"compiling {task.entrant.label}", refresh=task is new[0])
             bar.update(0)
             self._compile(task)
         bar.set_postfix_str("", refresh=False)
+        errors: list[Exception] = []
         stop = threading.Event()
-        run_chunk = partial(self._run_chunk, bar.update, stop)
-        if self._wide or self._mesh.size > 1 or not self._ours:
-            yield from map(run_chunk, work)
-            return
-        # BLAS threads on top of ours would only spin while they wait for a core.
-        with threadpool_limits(1, "blas"), ThreadPoolExecutor(cores()) as pool:
+
+        def run_chunk(item: tuple[range, Sequence[Task]]) -> Results:
+            results: Results = {}
             try:
-                yield from pool.map(run_chunk, work)
-            except BaseException:
+                for task, columns in () if stop.is_set() else self._chunk_results(*item):
+                    results[task] = columns
+                    bar.update(len(item[0]))
+                    if stop.is_set():
+                        break
+            except Exception as error:
+                errors.append(error)
                 stop.set()
-                with loader.interrupting():
-                    pool.shutdown()
-                raise
+            return results
+
+        if self._wide or self._mesh.size > 1 or not self._ours or self._timed:
+            yield from filter(None, map(run_chunk, work))
+        else:
+            # BLAS threads on top of ours would only spin while they wait for a core.
+            with threadpool_limits(1, "blas"), ThreadPoolExecutor(cores()) as pool:
+                try:
+                    yield from filter(None, pool.map(run_chunk, work))
+                except BaseException:
+                    stop.set()
+                    with loader.interrupting():
+                        pool.shutdown()
+                    raise
+        if errors:
+            raise errors[0]
 
     def _compile(self, task: Task) -> None:
         # Here and not on the threads, because settings such as x64 mode are local to a thread.
@@ -161,20 +145,25 @@ class Bench:
             self._signals[cell.signal_kind] = self._signal_program(cell)
         drawn = self._signals[cell.signal_kind].out_info  # type: ignore[attr-defined]
         x, y = (programs.spec_of(part, self._mesh, SPLIT) for part in drawn)
-        settings = None if self._wide else self._kernel_settings(entrant, cell.m, cell.n, y.dtype)
+        may_have_kernel = not self._wide and not isinstance(self._A, Operator)
+        settings = (
+            self._kernel_settings(entrant, cell.m, cell.n, y.dtype) if may_have_kernel else None
+        )
         if settings is None:
             self._solvers[task] = self._solver(task, x, y)
             return
         self._max_steps[task] = entrant.max_steps(settings, task.k, min(cell.m, cell.n))
-        self._solvers[task] = self._kernel_program(entrant, self._A, y)
+        self._solvers[task] = self._kernel_program(entrant, self._A, x, y)
 
     def _signal_program(self, cell: Cell) -> Program:
         source, noise, static_k = cell.signal_kind
         check_draws_from_key("signal", source, self._key_spec, cell.n, cell.k)
-        plain = source.function is None and self._A.dtype == jnp.result_type(float)
+        plain = not source.function and source.name in calls.SIGNALS and noise.name in calls.NOISES
+        plain &= not isinstance(self._A, Operator) and self._A.dtype == jnp.result_type(float)
         kernels, cells = self._draws if plain else None, self._cells[cell.signal_kind]
         # Trials on a fixed matrix share its passes already.
-        width = _equal_share(cells, _MOST_CELLS) if kernels and self._fixed is None else 1
+        shared = kernels and self._fixed is None and not self._timed
+        width = _equal_share(cells, _MOST_CELLS) if shared else 1
         return programs.signal_program(
             source, kernels, noise, static_k, (self._share, width), self._key_spec, self._A
         )
@@ -188,15 +177,11 @@ class Bench:
                 return partial(programs.solve_on_devices, program, self._mesh)
         return partial(programs.solve_on_host, task.entrant, self._mesh)
 
-    def _run_chunk(
-        self, tick: Callable[[int], Any], stop: threading.Event, work: tuple[range, Sequence[Task]]
-    ) -> dict[Task, Outcomes]:
-        trials, tasks = work
-        if stop.is_set():
-            return {}
-        first = np.uint32(trials.start)
+    def _chunk_results(
+        self, trials: range, tasks: Sequence[Task]
+    ) -> Iterator[tuple[Task, Columns]]:
+        first, mesh, count = np.uint32(trials.start), self._mesh, len(trials)
         A = self._draw(self._key, first) if self._fixed is None else self._fixed
-        results = {}
         for cells in self._side_by_side(tasks):
             settings = [
                 _each(cells, np.int32, lambda cell: cell.k),
@@ -204,14 +189,14 @@ class Bench:
                 _each(cells, np.float32, lambda cell: noise_ratio(cell.snr_db)),
             ]
             x, y = self._signals[cells[0].signal_kind](self._key, first, A, *settings)
-            for task, scores in self._solved(tasks, cells, A, x, y):
-                results[task] = self._judge(
-                    task, trials, Scores(*(s[: len(trials)] for s in scores))
-                )
-                tick(len(trials))
-                if stop.is_set():
-                    return {}
-        return results
+            truths = fetched(x, mesh)[:count]
+            for task, i, answers in self._solved(tasks, cells, count, A, x, y):
+                _check_statuses(task, answers.status)
+                columns = self._judge.columns(trials, answers, truths[:, i])
+                if self._judge.functions:
+                    problems = programs.on_host(A, mesh), truths[:, i], fetched(y, mesh)[:count, i]
+                    columns |= self._judge.own_columns(*problems, answers.x)
+                yield task, columns
 
     def _side_by_side(self, tasks: Sequence[Task]) -> Iterator[list[Any]]:
         """The cells of the tasks, in the groups that are drawn at once, filled up with None."""
@@ -223,8 +208,9 @@ class Bench:
             yield from map(list, itertools.zip_longest(*[iter(cells)] * width))
 
     def _solved(
-        self, tasks: Sequence[Task], cells: list[Any], A: Array, x: Array, y: Array
-    ) -> Iterator[tuple[Task, Scores]]:
+        self, tasks: Sequence[Task], cells: list[Any], count: int, *problems: Any
+    ) -> Iterator[tuple[Task, int, Answers]]:
+        """Each task, its place among the cells, and its answers to the first `count` trials."""
         wanted = set(tasks)
         for entrant in dict.fromkeys(task.entrant for task in tasks):
             row = [task if (task := Task(entrant, cell)) in wanted else None for cell in cells]
@@ -232,25 +218,35 @@ class Bench:
             if own and own[0][1] in self._max_steps:
                 counts = (_each(row, np.int32, f) for f in (lambda t: t.k, self._max_steps.get))
                 program = self._solvers[own[0][1]]
-                scores = programs.solve_by_kernel(program, self._mesh, A, x, y, *counts)
-                yield from ((task, Scores(*(s[:, i] for s in scores))) for i, task in own)
+                found = programs.solve_by_kernel(program, self._mesh, *problems, *counts)
+                yield from ((t, i, Answers(*(a[:count, i] for a in found))) for i, t in own)
                 continue
             for i, task in own:
-                yield task, self._solvers[task](A, x, y, np.int32(i), np.int32(task.k))
+                found = self._solved_alone(task, i, count, problems)
+                yield task, i, Answers(*(a[:count] for a in found))
 
-    def _judge(self, task: Task, trials: range, scores: Any) -> Outcomes:
-        if (scores.status == Status.INVALID_K).any():
-            raise ValueError(
-                f"{task.entrant.label} reported INVALID_K for k = {task.k}; give it a larger max_k"
-            )
-        if (scores.status == Status.INVALID_INPUT).any():
-            raise ValueError(
-                f"{task.entrant.label} reported INVALID_INPUT: {Status.INVALID_INPUT.message}"
-            )
-        by_support = self._criterion.success == "support"
-        success = scores.exact_support if by_support else scores.error <= self._criterion.tolerance
-        measures = (np.asarray(s, float) for s in (scores.error, scores.residual, scores.steps))
-        return Outcomes(np.array(trials), success, *measures)
+    def _solved_alone(self, task: Task, place: int, count: int, problems: Any) -> Answers:
+        solve = partial(self._solvers[task], count, *problems, np.int32(place), np.int32(task.k))
+        try:
+            if self._timed and task not in self._warmed:  # it may compile in its first call
+                self._warmed.add(task)
+                solve()
+            return solve()
+        except Exception as error:
+            solver, cell = task
+            error.add_note(f"{solver.label} raised this at {cell.m}×{cell.n}, k = {cell.k}")
+            raise
+
+
+def _check_statuses(task: Task, statuses: np.ndarray) -> None:
+    if (statuses == Status.INVALID_K).any():
+        raise ValueError(
+            f"{task.entrant.label} reported INVALID_K for k = {task.k}; give it a larger max_k"
+        )
+    if (statuses == Status.INVALID_INPUT).any():
+        raise ValueError(
+            f"{task.entrant.label} reported INVALID_INPUT: {Status.INVALID_INPUT.message}"
+        )
 
 
 def _each(items: Sequence[Any], dtype: type, value: Callable[[Any], Any]) -> np.ndarray:

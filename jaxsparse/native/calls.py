@@ -9,7 +9,10 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxsparse.native.loader import Kernels
 
+# Those that the kernels can draw.
 MATRICES = ("gaussian", "bernoulli")
+SIGNALS = ("signs", "flat", "gaussian", "compressible")
+NOISES = ("y", "x")
 
 # What stands for each number that a method does not have, in the handler's order.
 _UNUSED: dict[str, list[int]] = {

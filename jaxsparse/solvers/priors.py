@@ -9,12 +9,8 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxsparse import extend as ex
 
-import os
-
-_PASSES = int(os.environ.get("PASSES", 3))
-_FAST = int(os.environ.get("FAST", 1))
-_V = float(os.environ.get("V", 0.3))
-_FLOOR = float(os.environ.get("FLOOR", 0.01))
+_NARROW = 0.1  # the first variance of a Gaussian away from 0, as a share of the non-zeros' power
+_LEAST_VARIANCE = 0.01  # as a share of the message's, which hides any narrower Gaussian
 
 
 class Message(NamedTuple):
@@ -68,12 +64,12 @@ class Mixture(NamedTuple):
         directions = [1, -1] if dtype.kind != "c" else [1, -1, 1j, -1j]
         parts = len(directions) + 1
         rates = jnp.append(1 - rate, jnp.full(parts, rate / parts))
-        means = jnp.sqrt((1 - _V) * variance) * np.array([0, 0, *directions], dtype)
-        variances = variance * np.array([0, 1, *[_V] * len(directions)], variance.dtype)
+        means = jnp.sqrt((1 - _NARROW) * variance) * np.array([0, 0, *directions], dtype)
+        variances = variance * np.array([0, 1, *[_NARROW] * len(directions)], variance.dtype)
         return Mixture(rates[:, None], means[:, None], variances[:, None])
 
     def denoised(self, message: Message) -> tuple[Posterior, "Mixture"]:
-        learned = jax.lax.fori_loop(0, _PASSES, lambda _, old: old._learned(message), self)
+        learned = self._learned(message)
         shares = learned._shares(message)
         shrinkage = learned.variances / (learned.variances + message.variance)
         means = learned.means + shrinkage * (message.mean[None, :] - learned.means)
@@ -91,19 +87,10 @@ class Mixture(NamedTuple):
         shares, n = self._shares(message), message.mean.size
         weights = shares + ex.epsilon(shares) / n  # so that their sum is never 0
         weights /= weights.sum(axis=1, keepdims=True)
-        if _FAST:
-            means = (weights * message.mean[None, :]).sum(axis=1, keepdims=True)
-            widths = (weights * ex.squared(message.mean[None, :] - means)).sum(
-                axis=1, keepdims=True
-            )
-            variances = jnp.maximum(widths - message.variance, _FLOOR * message.variance)
-        else:
-            shrinkage = self.variances / (self.variances + message.variance)
-            each = self.means + shrinkage * (message.mean[None, :] - self.means)
-            means = (weights * each).sum(axis=1, keepdims=True)
-            variances = (weights * ex.squared(each - means)).sum(
-                axis=1, keepdims=True
-            ) + shrinkage * message.variance
+        # Fit the noisy entries and take the noise off: a variance then nears 0 in a few steps.
+        means = (weights * message.mean[None, :]).sum(axis=1, keepdims=True)
+        widths = (weights * ex.squared(message.mean[None, :] - means)).sum(axis=1, keepdims=True)
+        variances = jnp.maximum(widths - message.variance, _LEAST_VARIANCE * message.variance)
         rates = jnp.maximum(shares.mean(axis=1, keepdims=True), 0.1 / n)
         return Mixture(rates, means.at[0].set(0), variances.at[0].set(0))
 

@@ -18,6 +18,8 @@ Verdict = Literal["holds", "fails", "cannot be certified"]
 
 _CHI = "Chi's lecture (2018)"
 _OMPR = "Jain, Tewari and Dhillon (2011)"
+_ROMP = "Needell and Vershynin (2009)"
+_NORMS = "ε bounds norms, not their squares"
 _SIGNS_ONLY = "every non-zero of x is ±1"
 _SUSPECTS = 4  # supports whose ERC is tried; each is a pass over A
 _ERC_COST = 20  # of trying one support, in eigenvalue problems
@@ -77,21 +79,22 @@ def guarantees(
     key: PRNGKeyArray | None = None,
     *,
     support: Data | None = None,
+    l: int = 1,
     max_supports: int = MAX_SUPPORTS,
 ) -> Report:
     """Which solvers are proven to recover every k-sparse x from the normalised columns of A.
 
     A condition "holds" if an upper bound meets it, and "fails" if some support breaks it. Where
     neither is shown, or only within rounding, it "cannot be certified". With `support`, the exact
-    recovery condition is judged for that support alone. `key` and `max_supports` are as in
-    `rip_constant`.
+    recovery condition is judged for that support alone. `l` is that of `ompr` and `two_stage`.
+    `key` and `max_supports` are as in `rip_constant`.
 
     >>> import numpy as np
     >>> {condition.verdict for condition in guarantees(np.eye(8), 2).conditions}
     {'holds'}
     """
     survey = Survey(A, k, key, max_supports, reach=4)
-    k = survey.k
+    k, l = survey.k, min(checks.static_integer("l", l, 1), survey.k)
     chosen = None if support is None else np.asarray(checks.indices("support", support, survey.n))
     if chosen is not None and len(chosen) != k:
         raise ValueError(f"support has {len(chosen)} atoms, but k = {k}")
@@ -107,12 +110,12 @@ def guarantees(
             verdict = "fails"
         return Condition(solver, quantity, limit, value, verdict, source, given)
 
-    conditions = (condition(*row) for row in _table(survey, chosen))
+    conditions = (condition(*row) for row in _table(survey, chosen, l))
     return Report(survey.m, survey.n, k, survey.babel(1), tuple(conditions))
 
 
 def _table(
-    survey: Survey, support: supports.Supports | None
+    survey: Survey, support: supports.Supports | None, l: int
 ) -> Iterator[tuple[str, str, float, Bounds, str, str]]:
     """Solver, quantity, limit, value, source and side conditions."""
     k = survey.k
@@ -137,17 +140,13 @@ def _table(
     yield "omp", "δ(k + 1)", 1 / (3 * k**0.5), delta(k + 1), source, ""
 
     alpha, beta = survey.isometry(2 * k)
-    in_norms = Bounds(
-        max(1 - alpha.upper**0.5, beta.lower**0.5 - 1),
-        max(1 - alpha.lower**0.5, beta.upper**0.5 - 1),
-    )
     yield (
         "romp",
         "ε(2k)",
         0.03 / math.log(max(k, 2)) ** 0.5,
-        in_norms,
-        "Needell and Vershynin (2009), Theorem 1.3",
-        "ε bounds norms, not their squares; the limit 0.03/√log k is taken at k ≥ 2",
+        _in_norms(survey, 2 * k),
+        f"{_ROMP}, Theorem 1.3",
+        f"{_NORMS}; the limit 0.03/√log k is taken at k ≥ 2",
     )
     source = f"Blumensath and Davies (2009), in {_CHI}, Theorem 5.5"
     yield "iht", "δ(3k)", 0.5, delta(3 * k), source, "step=1"
@@ -165,13 +164,35 @@ def _table(
     yield "subspace_pursuit", "δ(3k)", 0.35, delta(3 * k), f"{_OMPR}, Corollary 10", _SIGNS_ONLY
     steps = "step·(1 + δ(2k)) < 1 and step·(1 − δ(2k)) > ½"
     yield "htp", "δ(2k)", 1 / 3, delta(2 * k), f"{_OMPR}, Corollary 7", steps
+    source = f"{_OMPR}, Theorems 4 and 5 at l = {l}"
+    if l == 1:
+        source += "; Theorems 1 and 2 are their case δ(2k) < 0.499, δ(2) < 0.002"
     yield (
         "ompr",
-        "δ(2k) + δ(2)/2",
+        f"δ(2k) + δ({2 * l})/2",
         0.5,
-        Bounds(*(end + delta(2).upper / 2 for end in delta(2 * k))),
-        f"{_OMPR}, Theorem 4 at l = 1; Theorem 1 is its case δ(2k) < 0.499, δ(2) < 0.002",
-        "step·(1 + δ(2)) < 1 and step·(1 − δ(2k)) > ½",
+        Bounds(
+            *(ours + swapped / 2 for ours, swapped in zip(delta(2 * k), delta(2 * l), strict=True))
+        ),
+        source,
+        f"step·(1 + δ({2 * l})) < 1 and step·(1 − δ(2k)) > ½, as `ompr_steps` gives. With noise e, "
+        "the residual falls to a multiple of ‖e‖",
+    )
+    hashing = "l = 1, an LSH index that finds near neighbours, and ¾ + δ(2k) < step < 1"
+    yield "ompr with hashing", "δ(2k)", 0.25, delta(2 * k), f"{_OMPR}, Theorem 12", hashing
+    source = f"{_OMPR}, Theorem 8 at l = {l}"
+    yield "two_stage", f"δ(2k + {l})", 0.35, delta(2 * k + l), source, _SIGNS_ONLY
+    source = f"Candès and Tao, in {_ROMP}, Theorem 1.2"
+    yield "basis_pursuit", "ε(3k)", 0.2, _in_norms(survey, 3 * k), source, _NORMS
+    source = f"Candès (2008), quoted in {_ROMP} after Theorem 1.2"
+    yield "basis_pursuit", "δ(2k)", 2**0.5 - 1, delta(2 * k), source, ""
+
+
+def _in_norms(survey: Survey, order: int) -> Bounds:
+    alpha, beta = survey.isometry(order)
+    return Bounds(
+        max(1 - alpha.upper**0.5, beta.lower**0.5 - 1),
+        max(1 - alpha.lower**0.5, beta.upper**0.5 - 1),
     )
 
 

@@ -107,7 +107,7 @@ def test_amplified_noise_is_never_ok():
 
 def test_operators_are_left_alone_or_made_dense_or_refused():
     _, x, _ = problem(32, 64, 6)
-    dct = ops.PartialDCT(64, np.arange(0, 64, 2), key=jax.random.key(0))
+    dct = ops.PartialDCT(64, np.random.default_rng(0).permutation(64)[:32], key=jax.random.key(0))
     programs = [
         jax.make_jaxpr(lambda y, w=w: js.iht(dct, y, 6, whiten=w))(dct @ x) for w in (True, False)
     ]

@@ -113,7 +113,11 @@ def test_training_gains_at_any_scale(method):
 
 @pytest.mark.parametrize(
     ("method", "options"),
-    [("alista", {}), ("htp", {"k": 70, "step": 0.8}), ("vamp", {"normalize": False})],
+    [
+        ("alista", {}),
+        pytest.param("htp", {"k": 70, "step": 0.8}, marks=pytest.mark.slow),
+        pytest.param("vamp", {"normalize": False}, marks=pytest.mark.slow),
+    ],
 )
 def test_an_operator_is_as_its_matrix(method, options, x64):
     """With 70 atoms, `htp` fits on the operator by conjugate gradients."""
@@ -122,7 +126,7 @@ def test_an_operator_is_as_its_matrix(method, options, x64):
     model = Unrolled(method, operator, depth=2, **options)
     both = eqx.filter_jit(eqx.filter_value_and_grad(lambda m: nmse_db(m(x @ matrix.T), x)))
     (loss, gradient), (expected, slope) = both(model), both(model.with_matrix(matrix))
-    assert loss == pytest.approx(expected, abs=1e-6) and slope.step_sizes.any()
+    assert abs(loss - expected) < 1e-6 and slope.step_sizes.any()
     np.testing.assert_allclose(gradient.step_sizes, slope.step_sizes, rtol=0.02, atol=1e-6)
 
 
@@ -140,7 +144,8 @@ def test_a_model_for_an_image_holds_no_matrix():
 
 @pytest.mark.usefixtures("both_paths")
 @pytest.mark.parametrize(
-    ("method", "options"), [("iht", {"normalize": False}), ("htp", {}), ("ompr", {"l": 2})]
+    ("method", "options"),
+    [("iht", {"normalize": False}), ("htp", {"whiten": True}), ("ompr", {"l": 2})],
 )
 def test_what_was_learned_travels_to_the_solver_and_to_another_matrix(method, options, x64):
     steps, momenta = np.random.default_rng(0).uniform([[0.3], [-0.2]], 0.9, (2, DEPTH))
@@ -149,6 +154,7 @@ def test_what_was_learned_travels_to_the_solver_and_to_another_matrix(method, op
     B *= np.linspace(0.5, 1, 70)
     solution = getattr(js, method)(B, ys, 14, **model.options())
     np.testing.assert_allclose(solution.x, model.with_matrix(B)(ys), atol=1e-9)
+    assert eqx.tree_equal(Unrolled.from_options(method, A, 14, model.options(), DEPTH), model)
 
 
 def test_with_matrix_works_the_weights_out_anew(x64):

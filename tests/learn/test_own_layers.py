@@ -132,12 +132,12 @@ def test_layers_after_an_algorithm_has_stopped_change_nothing():
 def test_format_2_gives_its_output():
     model = load(FIXTURE, Gated)
     expected = Unrolled(model.layers, every_operator(), depth=2, tied=True)
-    y = np.arange(8.0)
+    y, stored = (
+        np.arange(8.0),
+        [0.57664, 0.40166, -0.13011, 0.63275, -0.65885, 0.52078, -0.71455, 3.04235],
+    )
     np.testing.assert_allclose(model(y), expected(y), atol=1e-5)
-    np.testing.assert_allclose(model(y).real, FORMAT_2_OUTPUT, atol=1e-4)
-
-
-FORMAT_2_OUTPUT = None
+    np.testing.assert_allclose(model(y).real, stored, atol=1e-4)
 
 
 def test_code_that_a_file_cannot_hold_is_asked_for(tmp_path):

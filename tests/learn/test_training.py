@@ -39,7 +39,7 @@ def test_a_plain_module_reaches_the_least_squares_map_and_its_log_plots():
     options = {"validation": (X, Y), "batch_size": 300, "optimizer": optax.adam(0.02), **QUIET}
     model, log = fit(start, (X, Y), KEY, 300, loss=squared_error, **options)
     np.testing.assert_allclose(model.weight.T, np.linalg.lstsq(Y, X)[0], atol=1e-3)
-    assert log.validation_loss.min() == pytest.approx(squared_error(model, X, Y), rel=1e-5)
+    assert log.validation_loss.min() == pytest.approx(float(squared_error(model, X, Y)), rel=1e-5)
     ax = js.plot.training(log, Figure().add_subplot())
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), log.loss)
     assert "dB" not in str(log) and ax.get_ylabel() == "loss"

@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegression, orthogonal_mp
 
 import jaxsparse as js
 from jaxsparse import montecarlo as mc
-from jaxsparse.montecarlo.random_matrices import random_bits
+from jaxsparse.ensembles.matrices import random_bits
 
 KEY = jax.random.key(0)
 M, N = 24, 48

@@ -124,7 +124,7 @@ def test_other_results_are_refused_and_left_untouched(tmp_path):
     (tmp_path / "trials.sqlite").write_bytes(b"cut off" * 100)
     with pytest.raises(ValueError, match="is damaged"):
         mc.load(tmp_path)
-    for manifest, words in [('{"format": 2}', "upgrade jaxsparse"), ('{"form', "is damaged")]:
+    for manifest, words in [('{"format": 3}', "upgrade jaxsparse"), ('{"form', "is damaged")]:
         (tmp_path / "sweep.json").write_text(manifest)
         with pytest.raises(ValueError, match=words):
             mc.sweep(CONFIG, tmp_path)

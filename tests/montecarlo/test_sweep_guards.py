@@ -16,7 +16,7 @@ import pytest
 
 import jaxsparse as js
 from jaxsparse import montecarlo as mc
-from jaxsparse.montecarlo.fingerprints import fingerprint
+from jaxsparse.ensembles.fingerprints import fingerprint
 
 KEY = jax.random.key(0)
 CONFIG = {"m": 8, "n": 16, "k": 2, "trials": 4}
@@ -122,7 +122,7 @@ def test_what_a_solver_does_not_use_or_changes_itself_is_no_change(tmp_path):
 def test_a_fingerprint_is_the_same_in_every_process():
     script = """if True:
         import logging, threading, jax, numpy as np, jaxsparse as js
-        from jaxsparse.montecarlo.fingerprints import fingerprint
+        from jaxsparse.ensembles.fingerprints import fingerprint
         things = [{"a", "b", "c"}, np.random.default_rng(0), threading.Lock(), jax.random.key(0)]
         things += [js.operators.Diagonal([1.0]), logging.getLogger()]
         import dataclasses, equinox

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 from jaxsparse import montecarlo as mc
-from jaxsparse.montecarlo.problems import SIGNALS, noise_ratio
+from jaxsparse.ensembles.noises import noise_ratio
 from jaxsparse.native import calls
+from jaxsparse.native.calls import SIGNALS
 
 KEY, FIRST = jax.random.key(7), np.uint32(2**31 - 1)
 

@@ -19,21 +19,25 @@ def reading(name, A, y, k, count, steps=STEPS, momenta=MOMENTA):
         return x
 
     x = before = 0 * A[0] if name == "iht" else kept(A.conj().T @ y, 1)
+    iterates = [x]
     for t in range(count):
         z = x + steps[t % len(steps)] * A.conj().T @ (y - A @ x)
         z += momenta[t % len(momenta)] * (x - before)
         allowed = (x != 0) | (np.arange(len(z)) == np.argmax(abs(z) * (x == 0))) | (name != "ompr")
         before, x = x, kept(z, allowed)
-    return x
+        iterates.append(x)
+    return iterates
 
 
 @pytest.mark.usefixtures("both_paths")
 @pytest.mark.parametrize("name", ["iht", "htp", "ompr"])
 def test_it_follows_a_numpy_reading(name, x64):
-    A, _, ys = problem(30, 60, 14, dtype=float, batch=(40,), noise=0.05)
+    """A large batch takes a Gram matrix, and with 8 atoms x often pauses."""
     options = {"step": STEPS, "momentum": MOMENTA, "max_steps": 9, "iterate": "last"}
-    solution = getattr(js, name)(A, ys, 12, **options)
-    np.testing.assert_allclose(solution.x, [reading(name, A, y, 12, 9) for y in ys], atol=1e-9)
+    for batch, k in [(40, 12), (12, 8)]:
+        A, _, ys = problem(30, 60, 14, dtype=float, batch=(batch,), noise=0.05)
+        expected = [reading(name, A, y, k, 9)[-1] for y in ys]
+        np.testing.assert_allclose(getattr(js, name)(A, ys, k, **options).x, expected, atol=1e-9)
 
 
 @pytest.mark.usefixtures("both_paths")
@@ -45,11 +49,9 @@ def test_a_pause_is_no_cycle_until_the_phase_and_the_momentum_agree(x64):
     assert len(stopped) > 20 and solution.num_steps.min() >= 6
     for i in stopped:  # whatever comes later has been seen before
         count = int(solution.num_steps[i])
-        supports = [
-            tuple(np.flatnonzero(reading("htp", A, ys[i], 13, t, steps, momenta)))
-            for t in (*range(0, count + 1, 6), count + 6, count + 12)
-        ]
-        assert set(supports[-2:]) <= set(supports[:-2])
+        iterates = reading("htp", A, ys[i], 13, count + 12, steps, momenta)
+        supports = [tuple(np.flatnonzero(x)) for x in iterates]
+        assert set(supports) == set(supports[: count + 1])
 
 
 def test_both_paths_count_the_same_steps(kernels, monkeypatch, x64):
@@ -77,8 +79,8 @@ def test_schedules_are_data_and_bad_ones_are_reported():
 def test_momentum_works_with_an_index_and_complex_data(x64):
     A, _, y = problem(30, 60, 14, dtype=complex, noise=0.05)
     options = {"step": STEPS, "momentum": MOMENTA, "max_steps": 9, "iterate": "last"}
-    solution = js.htp(A, y, 12, search=js.search.Pool(A, 30), **options)
-    np.testing.assert_allclose(solution.x, reading("htp", A, y, 12, 9), atol=1e-9)
+    solution = js.htp(A, y, 12, search=js.search.Pool(A, candidates=30), **options)
+    np.testing.assert_allclose(solution.x, reading("htp", A, y, 12, 9)[-1], atol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -113,6 +113,10 @@ def test_the_report_gives_each_verdict_where_it_is_due():
         ("subspace_pursuit", "δ(3k)"): "holds",
         ("htp", "δ(2k)"): "holds",
         ("ompr", "δ(2k) + δ(2)/2"): "holds",
+        ("ompr with hashing", "δ(2k)"): "holds",
+        ("two_stage", "δ(2k + 1)"): "holds",
+        ("basis_pursuit", "ε(3k)"): "holds",
+        ("basis_pursuit", "δ(2k)"): "holds",
     }
     assert all(words in str(report) for words in ["sufficient only", "matrix=A", "Corollary 9"])
     assert set(verdicts(theory.guarantees(problem(40, 200, 1)[0], 10)).values()) == {"fails"}

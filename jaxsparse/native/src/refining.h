@@ -117,7 +117,10 @@ class Refining : public Pursuit<T> {
     fit_next();
   }
 
-  void stay() { next_ = x_; }
+  void stay() {
+    next_ = x_;
+    std::copy_n(residual_.data(), A_.m, next_residual_.data());
+  }
 
   T scheduled_step() const { return A_.unit_step * problem_->steps[outcome_.num_steps]; }
 

@@ -28,10 +28,15 @@ def wilson_interval(successes: int, trials: int) -> tuple[float, float]:
 
 def mean(samples: NDArray[np.floating]) -> Estimate:
     """The mean, with Student's interval."""
-    centre, count = float(samples.mean()), len(samples)
+    spread = float(samples.std(ddof=1)) if len(samples) > 1 else np.inf
+    return about(float(samples.mean()), spread, len(samples))
+
+
+def about(centre: float, spread: float, count: int) -> Estimate:
+    """Student's interval for the mean of `count` samples with this standard deviation."""
     if count < 2:
         return Estimate(centre, -np.inf, np.inf)
-    half = float(special.stdtrit(count - 1, 0.975) * samples.std(ddof=1) / count**0.5)
+    half = float(special.stdtrit(count - 1, 0.975) * spread / count**0.5)
     return Estimate(centre, centre - half, centre + half)
 
 

@@ -1,0 +1,94 @@
+"""Judging a solver's answers against the true signals, in NumPy so that nothing compiles."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsparse.basics import checks
+from jaxsparse.ensembles.sources import function_source
+from jaxsparse.montecarlo.rows import SETTINGS, Outcomes, Row
+from jaxsparse.montecarlo.totals import MEASURES, Columns
+
+Metric = Callable[[Any, np.ndarray, np.ndarray, np.ndarray], float]
+
+_TAKEN = (*SETTINGS, *Outcomes._fields, *MEASURES, "outcomes", "measures", "parameters", "seconds")
+
+
+class Answers(NamedTuple):
+    """A solver's, with a row for each trial."""
+
+    x: Any
+    residual: Any
+    steps: Any
+    status: Any  # or −1 for a solver that reports none
+    seconds: Any = None
+
+
+class Judge(NamedTuple):
+    """Success is a relative error within `tolerance`, or the exact support."""
+
+    success: str
+    tolerance: float
+    metrics: Mapping[str, Metric | None]  # None for "seconds"
+
+    @property
+    def functions(self) -> dict[str, Metric]:
+        return {name: metric for name, metric in self.metrics.items() if metric}
+
+    def columns(self, trials: range, answers: Answers, x: np.ndarray) -> dict[str, np.ndarray]:
+        found, true = answers.x != 0, x != 0
+        hits, chosen, wanted = (mask.sum(axis=-1) for mask in (found & true, found, true))
+        with np.errstate(all="ignore"):
+            misses, energy = (_energy(v) for v in (answers.x - x, x))
+            error, recall = (misses / energy) ** 0.5, hits / wanted
+        exact = (hits == chosen) & (hits == wanted)
+        measures = {
+            "error": error,
+            "residual": answers.residual,
+            "steps": answers.steps,
+            "energy": energy,
+            "precision": hits / np.maximum(chosen, 1),
+            "recall": recall,
+        }
+        measures |= {"seconds": answers.seconds} if "seconds" in self.metrics else {}
+        success = exact if self.success == "support" else error <= self.tolerance
+        floats = {name: np.asarray(values, float) for name, values in measures.items()}
+        return {"trial": np.array(trials), "success": success, **floats}
+
+    def own_columns(self, A: Any, x: np.ndarray, y: np.ndarray, found: np.ndarray) -> Columns:
+        def values(name: str, metric: Metric) -> np.ndarray:
+            matrices = A if len(A.shape) == 3 else [A] * len(x)
+            results = [metric(*trial) for trial in zip(matrices, x, y, found, strict=False)]
+            numbers = np.asarray(results)
+            if numbers.ndim != 1 or numbers.dtype.kind not in "biuf":
+                raise TypeError(
+                    f"the metric {name} must return one real number, not {results[0]!r}"
+                )
+            return numbers.astype(float)
+
+        return {name: values(name, metric) for name, metric in self.functions.items()}
+
+
+def named_metrics(given: Any) -> dict[str, Metric | None]:
+    """From a list of "seconds" and functions, or a mapping from names to functions."""
+    if isinstance(given, Mapping):
+        pairs = list(given.items())
+    else:
+        listed = given if isinstance(given, list | tuple) else [given]
+        pairs = [(function_source(m).name if callable(m) else m, m) for m in listed]
+    metrics: dict[str, Metric | None] = {}
+    for name, metric in pairs:
+        if not callable(metric):
+            name, metric = checks.choice("a metric", metric, ("seconds",)), None
+        elif not isinstance(name, str) or name in (*_TAKEN, *metrics) or hasattr(Row, name):
+            raise ValueError(
+                f"a metric cannot be called {name!r}, since that name is taken; give metrics as a "
+                "mapping from names to functions"
+            )
+        metrics[name] = metric
+    return metrics
+
+
+def _energy(v: np.ndarray) -> np.ndarray:
+    return (v.real**2 + v.imag**2 if np.iscomplexobj(v) else v**2).sum(axis=-1)
