@@ -29,6 +29,7 @@ nav:
   - index.md
   - choosing.md
   - solvers.md
+  - recovering.md
   - convex.md
   - files.md
   - sklearn.md
@@ -36,6 +37,7 @@ nav:
   - large.md
   - theory.md
   - montecarlo.md
+  - gradients.md
   - learning.md
   - extending.md
   - kernels.md

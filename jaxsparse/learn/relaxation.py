@@ -65,14 +65,15 @@ def relaxed_fit(A: Dictionary, y: Array, support: Support, z: Array, eligible: A
     """The fit on `support`, moved by what each atom's entering or leaving would do to it."""
     kept = marked(support, z.size)
     chance = flux(z, kept, eligible & ~kept)
-    values = _fitter(A, support)(y, None)
+    fitted = _fitter(A, support)
+    values = fitted(y, None)
 
     A, y, fixed = lax.stop_gradient((A, y, values))
     # On average this share of an atom lies outside the span of the others.
     fresh = max(1 - support.size / len(y), 1 / len(y))
     entering = jnp.where(kept, 0, chance) * A.rmv(y - A.combined(Sparse(support, fixed))) / fresh
     leaving = Sparse.of(chance, support).values * fixed * fresh
-    response = _fitter(A, support)(-A.mv(entering), leaving)
+    response = fitted(-A.mv(entering), leaving)
     return Sparse(support, values + response).added_to(entering)
 
 

@@ -1,6 +1,7 @@
 """A sweep must not mix up solvers, problems or folders."""
 
 import json
+import os
 import subprocess
 import sys
 import threading
@@ -198,7 +199,8 @@ def test_k_goes_only_to_a_parameter_that_asks_for_it():
 
 @pytest.mark.parametrize("links", [True, False])
 def test_of_two_configs_one_gets_a_new_folder(links, tmp_path, monkeypatch):
-    together, fsync = threading.Barrier(2), mc.store.os.fsync
+    together, fsync = threading.Barrier(2), os.fsync
+    plans = [mc.config.plan({"solvers": "omp", "m": 2, "n": 2, "k": 1, "trials": 1, "seed": s}) for s in (1, 2)]
 
     def after_both_have_looked(file):
         fsync(file)
@@ -209,7 +211,7 @@ def test_of_two_configs_one_gets_a_new_folder(links, tmp_path, monkeypatch):
 
     def claim(seed):
         try:
-            with mc.store.claimed(tmp_path, {"seed": seed}, []):
+            with mc.folders.claimed(tmp_path, plans[seed], False):
                 return True
         except ValueError:
             return False
@@ -220,6 +222,4 @@ def test_of_two_configs_one_gets_a_new_folder(links, tmp_path, monkeypatch):
     with ThreadPoolExecutor(2) as pool:
         accepted = list(pool.map(claim, (0, 1)))
     assert sorted(accepted) == [False, True]
-    assert json.loads((tmp_path / "sweep.json").read_text())["config"]["seed"] == accepted.index(
-        True
-    )
+    assert json.loads((tmp_path / "sweep.json").read_text())["config"]["seed"] == 1 + accepted.index(True)

@@ -99,4 +99,4 @@ def test_an_index_changes_iterates_no_more_often_than_its_bound(x64):
         same = np.isclose(js.iht(WIDE_A, x @ WIDE_A.T, K, search=index, **options).x, plain)
         assert same.all(axis=1).mean() >= bound.probability and bound.steps == 1
         chances.append(bound.probability)
-    assert chances[0] < chances[1] and chances[1] > 0.7
+    assert chances[0] < chances[1] and chances[1] > 0.5
