@@ -17,6 +17,7 @@ NAMES = (
     "convergence",
     "l1_phase",
     "comparison",
+    "recovering",
     "learning",
     "networks",
     "fourier",

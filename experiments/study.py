@@ -6,7 +6,7 @@ any table, and `[reduced]` overrides any of these for the short run.
 
 import tempfile
 import tomllib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -42,16 +42,26 @@ class Study:
     ) -> list[js.montecarlo.Row]:
         config = self.settings | (self.parts[part] if part else {}) | changes
         config["solvers"] = [*config["solvers"], *more_solvers]
-        return js.montecarlo.sweep(config, self.folder / (part or "sweep"))
+        return self.sweep_of(config, part or "sweep")
+
+    def sweep_of(self, config: dict[str, Any], name: str) -> list[js.montecarlo.Row]:
+        return js.montecarlo.sweep(config, self.folder / name)
+
+    def draw(self, name: str, figure: Figure) -> None:
+        self._write(f"{name}.png", lambda draft: figure.savefig(draft, dpi=90))
 
     def publish(self, figure: Figure, text: str) -> None:
+        self.draw(self.name, figure)
+        self._write(
+            f"{self.name}.md", lambda draft: draft.write_text(text + "\n", encoding="utf-8")
+        )
+        print(f"{text}\n\nWrote {self.folder / self.name}.png")
+
+    def _write(self, name: str, fill: Callable[[Path], Any]) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=self.folder) as drafts:
-            figure.savefig(Path(drafts, f"{self.name}.png"), dpi=90)
-            Path(drafts, f"{self.name}.md").write_text(text + "\n", encoding="utf-8")
-            for draft in list(Path(drafts).iterdir()):
-                draft.replace(self.folder / draft.name)
-        print(f"{text}\n\nWrote {self.folder / self.name}.png")
+            fill(Path(drafts, name))
+            Path(drafts, name).replace(self.folder / name)
 
 
 def panels(down: int, across: int) -> tuple[Figure, list[Axes]]:

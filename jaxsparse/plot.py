@@ -1,7 +1,7 @@
 """Plots of trials and solutions. Each draws on the axes `ax`, or on new ones, and returns them."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 
 from jaxsparse.basics.drawing import COLOURS, axes_or_new, legend, style, visible_label
 from jaxsparse.engine.solution import Solution
-from jaxsparse.learn.log import Log
 from jaxsparse.montecarlo.figures import error_against_time, phase_diagram, success_curves
+
+if TYPE_CHECKING:
+    from jaxsparse.learn import Log
 
 __all__ = [
     "convergence",
@@ -75,7 +77,7 @@ def convergence(solutions: Solution | Mapping[str, Solution], ax: Axes | None = 
     return ax
 
 
-def training(log: Log, ax: Axes | None = None) -> Axes:
+def training(log: "Log", ax: Axes | None = None) -> Axes:
     """The loss of each batch and of each validation, and which model `fit` returned."""
     ax = axes_or_new(ax)
     steps = np.arange(1, len(log.loss) + 1)

@@ -12,6 +12,7 @@ __all__: list[str] = []
 
 _LISTED = 8
 _WORTH_WHITENING = 1.2  # Gaussian columns pass this from m/n = 1/6 on
+_ORTHOGONAL = 1000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -75,13 +76,17 @@ def _on_whitening(unit: Any) -> str | None:
     factor = overlap(unit) / overlap(white / np.linalg.norm(white, axis=0))
     if not factor >= _WORTH_WHITENING:
         return None
-    advice = (
-        "Try whiten=True, or `--option whiten=true` in `recover`: it lowers the mean squared inner "
-        f"product between columns {factor:.3g} times, so greedy solvers should recover more."
-    )
+    effect = f"lowers the mean squared inner product between columns {factor:.3g} times"
+    if factor > _ORTHOGONAL:
+        effect = "leaves the columns nearly orthogonal"
+    option = "whiten=True, or `--option whiten=true` in `recover`"
+    advice = f"{option}: it {effect}, so greedy solvers should recover more."
     if noise_gain < RISKY_NOISE_GAIN:
-        return advice
-    return f"{advice} It also amplifies noise by {10 * math.log10(noise_gain):.0f} dB or more."
+        return f"Try {advice}"
+    gain = 10 * math.log10(noise_gain)
+    return (
+        f"Whitening would amplify noise by {gain:.0f} dB or more. If there is little, try {advice}"
+    )
 
 
 def _parallel(unit: Any) -> list[tuple[int, int]]:

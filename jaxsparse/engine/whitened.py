@@ -22,7 +22,7 @@ from jaxsparse.engine.scaling import Scaled, Task, scaled
 from jaxsparse.engine.solution import History, Solution
 from jaxsparse.operators.algebra import Operator
 from jaxsparse.operators.base import MOST_DENSE_ENTRIES
-from jaxsparse.steps.algorithm import Algorithm
+from jaxsparse.steps.algorithm import Algorithm, DenseAlgorithm
 from jaxsparse.steps.dictionary import Dense
 from jaxsparse.steps.spectrum import NO_SVD_DERIVATIVE
 from jaxsparse.steps.state import State
@@ -120,7 +120,8 @@ def finished(
     )
     solution = solution_of(settings.answer, given, task, outcome)
     ok = jnp.isin(solution.status, jnp.array(FINISHED, jnp.int32))
-    drowned = ok & _is_drowned(*lax.stop_gradient((given, rows, task, state)))
+    has_a_choice = (task.problem.k > 0) | isinstance(algorithm, DenseAlgorithm)
+    drowned = ok & has_a_choice & _is_drowned(*lax.stop_gradient((given, rows, task, state)))
     status = jnp.where(drowned, jnp.int32(Status.INACCURATE), solution.status)
     return eqx.tree_at(lambda solution: solution.status, solution, status)
 
@@ -135,14 +136,18 @@ def _last_fit(algorithm: Algorithm, given: Scaled, task: Task, x: Sparse) -> Sta
 
 
 def _is_drowned(given: Scaled, rows: Rows, task: Task, state: State) -> Bool[Array, ""]:
-    """Whether noise, as whitening amplified it, could by itself have given one of the terms."""
-    A, problem, x = given.dictionary, task.problem, state.x
-    (rank, _), n = rows.map.shape, A.shape[1]
-    freedom = jnp.maximum(rank - count_used(x.indices, n), 1).astype(state.residual_norm.dtype)
+    """Whether noise, as whitening amplified it, may have decided which atoms x has."""
+    A, problem, x, r = given.dictionary, task.problem, state.x, state.residual
+    (rank, m), n = rows.map.shape, A.shape[1]
+    used = count_used(x.indices, n)
     size = jnp.abs(rows.map).max()  # taken out, so that no square overflows
-    noise = norm(matmul(rows.map / size, state.residual)) * jnp.sqrt(2 * math.log(n) / freedom)
+    # The steps may have fitted just the noise that L amplifies most, so also take r for white.
+    as_white = state.residual_norm * jnp.sqrt(squared(rows.map / size).sum() / m)
+    noise = jnp.maximum(norm(matmul(rows.map / size, r)), as_white)
+    by_chance = noise * jnp.sqrt(2 * math.log(n) / jnp.maximum(rank - used, 1).astype(noise.dtype))
     lengths = A.scales(x.indices) * Sparse.of(rows.lengths, x.indices).values / size
     terms = problem.over_channels(jnp.abs(x.values) * lengths)
-    weak = (x.indices < n) & (terms < problem.over_channels(noise))
+    weak = (used == 0) | ((x.indices < n) & (terms < problem.over_channels(by_chance))).any()
     noisy = problem.over_channels(state.residual_norm) > rounding.DRIFT * problem.noise_floor
-    return (rows.noise_gain >= RISKY_NOISE_GAIN) & noisy & weak.any()
+    fits_anything = (used >= rank) & (rank < n)
+    return (rows.noise_gain >= RISKY_NOISE_GAIN) & ((noisy & weak) | fits_anything)

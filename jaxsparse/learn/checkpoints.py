@@ -1,7 +1,6 @@
 """How far a training run has come, and the file from which it goes on."""
 
 import hashlib
-import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ import numpy as np
 from jaxsparse.basics.archives import Archive
 
 _ARCHIVE = Archive("checkpoint", version=1)
+_PROBE_TOLERANCE = 1e-3
 
 
 @dataclass
@@ -35,14 +35,19 @@ class Progress:
 
 
 class Checkpoint:
-    """`run` describes the call, so that no other one takes the file for its own."""
+    """No other call may take the file for its own.
 
-    def __init__(self, path: str | os.PathLike[str], run: dict[str, Any]) -> None:
-        self.path, self.run = Path(path), run
+    `run` holds the arguments that can be compared. `probe` holds the results of a few steps, which
+    stand for those that are code.
+    """
+
+    def __init__(self, path: Path, run: dict[str, Any], probe: list[float]) -> None:
+        self.path, self.run, self.probe = path, run, probe
 
     def write(self, progress: Progress) -> None:
         header = {
             "run": self.run,
+            "probe": self.probe,
             "constant_step": progress.constant_step,
             "losses": progress.losses,
             "scores": list(progress.scores.items()),
@@ -57,15 +62,16 @@ class Checkpoint:
         fits = found == [(leaf.shape, leaf.dtype) for leaf in map(jnp.asarray, leaves)]
         try:
             differing = [key for key, value in self.run.items() if header["run"][key] != value]
+            fits &= np.allclose(header["probe"], self.probe, _PROBE_TOLERANCE, 0, equal_nan=True)
             scores = {int(step): float(score) for step, score in header["scores"]}
             numbers = header["constant_step"], list(map(float, header["losses"])), scores
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(f"{self.path} is damaged: its header is not whole ({error})") from None
         if differing or not fits:
+            what = " and ".join(differing) or "model, loss or optimizer"
             raise ValueError(
-                f"{self.path} is from a run that differs in its "
-                f"{' and '.join(differing or ['optimizer'])}; repeat that call to go on with it, "
-                "or pass another path"
+                f"{self.path} is from a run that differs in its {what}; repeat that call to go on "
+                "with it, or pass another path"
             )
         learning, best, state = jax.tree.unflatten(structure, map(jnp.asarray, arrays.values()))
         return Progress(learning, best, state, *numbers)

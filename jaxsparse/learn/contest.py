@@ -83,7 +83,8 @@ class Contest:
         successes, steps = zip(*map(solved, blocks), strict=True)
         return np.ravel(successes), np.ravel(steps)
 
-    def mean_energy_of_a_column(self) -> float:
+    def column_energy(self) -> float:
+        """The mean squared norm."""
         A = self.fresh_blocks(1, 1)[0].A
         A = A[0] if len(A.shape) == 3 else A
         return float(jnp.mean(column_norms(A, A.dtype) ** 2))

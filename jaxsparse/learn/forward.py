@@ -65,10 +65,17 @@ def _scanned(stack: Stack, A: Sensing, y: Vector, every_layer: bool) -> Array:
         return carry, carry[0] if every_layer else None
 
     first = eqx.combine(learned if stack.tied else one_of(learned, 0), rest)
-    start = jax.tree.map(jnp.asarray, first.start(A, y))
+    start = jax.tree.map(jnp.asarray, _pair(first, "start", first.start(A, y)))
     items = (None if stack.tied else learned, jnp.arange(stack.depth))
     body = jax.checkpoint(advance, prevent_cse=False) if stack.checkpoint else advance
-    (last, _), iterates = lax.scan(body, start, items)
+    try:
+        (last, _), iterates = lax.scan(body, start, items)
+    except TypeError as error:
+        if "carry" in str(error):
+            error.add_note(
+                "A layer's `init` must give the dtypes of its later states, as by y.dtype."
+            )
+        raise
     return iterates if every_layer else last
 
 
@@ -77,13 +84,17 @@ def _in_precision(array: Array, dtype: np.dtype) -> Array:
     return array.astype(np.promote_types(dtype, "F") if is_complex else np.finfo(dtype).dtype)
 
 
+def _pair(layer: Layer, method: str, result: Any) -> tuple[Vector, Any]:
+    if not isinstance(result, tuple) or len(result) != 2:
+        raise TypeError(
+            f"{type(layer).__name__}.{method} must return a pair (x, state); the state may be None"
+        )
+    return result
+
+
 def _checked(layer: Layer, old: tuple[Vector, Any], new: Any) -> tuple[Vector, Any]:
     name = type(layer).__name__
-    if not isinstance(new, tuple) or len(new) != 2:
-        raise TypeError(
-            f"{name} must return a pair (x, state); pass on the state that it was given"
-        )
-    (x, state), (old_x, old_state) = new, old
+    (x, state), (old_x, old_state) = _pair(layer, "__call__", new), old
     if jnp.shape(x) != old_x.shape:
         raise ValueError(f"a step must return x of shape {old_x.shape}, not {jnp.shape(x)}")
     if jnp.iscomplexobj(x) and not jnp.iscomplexobj(old_x):

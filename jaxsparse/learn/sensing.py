@@ -31,12 +31,10 @@ class Sensing(Operator):
 
     Attributes:
         dictionary: The same, as the steps of a solver take it.
-        scale: What each column was multiplied by.
         y_scale: What y was divided by.
     """
 
     dictionary: Dictionary
-    scale: Float[Array, " n"]
     native: np.dtype = eqx.field(static=True)
     weights: Inexact[Array, "m n"] | Float[Array, " n"] | None = None  # a vector rescales Aᴴr
     y_scale: Float[ArrayLike, ""] = 1.0
@@ -48,10 +46,9 @@ class Sensing(Operator):
         ones = jnp.ones_like(norms)
         scale, lengths = (_reciprocal(norms), None) if normalize else (ones, norms)
         if isinstance(A, Operator):
-            return Sensing(MatrixFree(A, dtype, scale=scale, lengths=lengths), scale, dtype)
-        matrix = A.astype(dtype) * scale[None, :]
-        dense = Dense(matrix, scale=ones, lengths=lengths, atom_major=matrix.T)
-        return Sensing(dense, scale, dtype)
+            return Sensing(MatrixFree(A, dtype, scale=scale, lengths=lengths), dtype)
+        matrix = A.astype(dtype)
+        return Sensing(Dense(matrix, scale=scale, lengths=lengths).with_atom_major(), dtype)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -62,10 +59,15 @@ class Sensing(Operator):
         return self.native
 
     @property
+    def scale(self) -> Float[Array, " n"]:
+        """What each column was multiplied by."""
+        return self.dictionary.scale
+
+    @property
     def matrix(self) -> Inexact[Array, "m n"]:
         """As an array. An operator's is formed row by row, so it must not be large."""
         if isinstance(self.dictionary, Dense):
-            return self.dictionary.matrix
+            return self.dictionary.matrix * self.scale[None, :]
         m, n = self.shape
         return self.as_matrix(self.dtype) if n < m else self.H.as_matrix(self.dtype).conj().T
 

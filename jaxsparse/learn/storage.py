@@ -12,7 +12,8 @@ from jaxsparse.basics.archives import Archive
 from jaxsparse.learn.layer import Layer
 from jaxsparse.learn.layers.adapters import AlgorithmStep
 from jaxsparse.learn.methods import one_of
-from jaxsparse.learn.structure import UnknownCodeError, described, rebuilt
+from jaxsparse.learn.sensing import matrix_or_operator
+from jaxsparse.learn.structure import UnknownCodeError, described, differences, rebuilt
 from jaxsparse.learn.unrolled import Unrolled
 from jaxsparse.operators.algebra import Operator
 from jaxsparse.steps.algorithm import Algorithm
@@ -59,9 +60,7 @@ def save(path: str | os.PathLike[str], model: Unrolled) -> None:
     _ARCHIVE.write(Path(path), header, arrays)
 
 
-def load(
-    path: str | os.PathLike[str], method: Any = None, *, A: Operator | None = None
-) -> Unrolled:
+def load(path: str | os.PathLike[str], method: Any = None, *, A: Any = None) -> Unrolled:
     """Read a model that `save` wrote.
 
     Args:
@@ -72,6 +71,7 @@ def load(
     settings, arrays = _ARCHIVE.read(Path(path))
     stored_method, own, operator = (settings.pop(k, None) for k in ("method", "own", "operator"))
     _check_code(path, stored_method, own, method)
+    A = None if A is None else matrix_or_operator(A)
     if A is not None and operator is None:
         raise TypeError(f"{path} holds its own matrix; to use another, call with_matrix")
 
@@ -85,7 +85,9 @@ def load(
 
     try:
         mend = "pass that operator as A"
-        matrix = A or (arrays["A"] if operator is None else rebuilt(operator, "A", arrays, None))
+        matrix = A
+        if A is None:
+            matrix = arrays["A"] if operator is None else rebuilt(operator, "A", arrays, None)
         mend = "pass an instance as method, in place of the class"
         if isinstance(method, type):
             where = "layers.algorithm" if issubclass(method, Algorithm) else "layers"
@@ -93,6 +95,8 @@ def load(
             method = layers if settings["tied"] else one_of(layers, 0)
         outline = eqx.filter_eval_shape(Unrolled, stored_method or method, matrix, **settings)
         model = jax.tree.map_with_path(stored, outline)
+        for difference in differences(own, described(method)):
+            raise ValueError(difference)
         if arrays:
             raise ValueError(f"it has no place for {', '.join(arrays)}")
     except UnknownCodeError as error:
@@ -100,7 +104,7 @@ def load(
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         cause = "is damaged" if own is None and A is None else "is damaged, or is for other code"
         raise ValueError(f"{path} {cause}: its parts do not make a model ({error})") from None
-    return model
+    return model if A is None else model.with_matrix(model.A)
 
 
 def _check_code(path: Any, stored_method: Any, own: Any, method: Any) -> None:

@@ -82,6 +82,18 @@ def rebuilt(description: Any, path: str, arrays: Mapping[str, Any], kind: type |
     return built(description, path)
 
 
+def differences(stored: Any, given: Any, name: str = "") -> Iterator[str]:
+    """In words, each plain value that both descriptions have, and in which they differ."""
+    if isinstance(stored, dict) and isinstance(given, dict):
+        for key in stored.keys() & given.keys() - {"code"}:
+            yield from differences(stored[key], given[key], key)
+    elif isinstance(stored, list) and isinstance(given, list):
+        for pair in zip(stored, given, strict=False):
+            yield from differences(*pair, name)
+    elif not isinstance(stored, dict) and stored is not None and repr(stored) != repr(given):
+        yield f"it has {name} = {stored!r}, and yours has {given!r}"
+
+
 def _library() -> dict[str, Any]:
     """What needs no help from the caller: operators, Equinox's networks and JAX's activations."""
     public = (getattr(operators, name) for name in operators.__all__)

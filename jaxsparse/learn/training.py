@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable
 from functools import partial, wraps
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -19,7 +20,7 @@ from jaxsparse.basics import checks
 from jaxsparse.basics.devices import WHOLE, Devices, mesh_of
 from jaxsparse.learn import modules
 from jaxsparse.learn.checkpoints import Checkpoint, Progress, digest
-from jaxsparse.learn.data import Batch, sources
+from jaxsparse.learn.data import Batch, checked_batch, sources
 from jaxsparse.learn.layer import Layer
 from jaxsparse.learn.log import Log, shown
 from jaxsparse.learn.losses import Loss, Objective
@@ -89,12 +90,10 @@ def fit(
         raise TypeError("to train on y alone, pass a loss, or give the model its matrix as `A`")
     objective = Objective(loss, mesh_of(devices, jax.local_devices()))
     placed = partial(_placed, NamedSharding(objective.mesh, WHOLE))
-    file = None
-    if checkpoint is not None:
-        run: dict[str, Any] = {"model": digest(model)}
-        run |= {"key": digest(key), "validation data": digest(held_out)}
-        run |= {"steps": steps, "batch_size": batch_size, "tune": tune, "layerwise": layerwise}
-        file = Checkpoint(checkpoint, run | {"loss": getattr(loss, "__name__", loss is not None)})
+    path = None if checkpoint is None else Path(checkpoint)
+    if path and not path.parent.is_dir():
+        raise FileNotFoundError(f"checkpoint is {path}, but there is no folder {path.parent}")
+    given: dict[str, Any] = {"model": model, "key": key, "validation data": held_out}
 
     model, constant_step = placed(model), None
     if tune and isinstance(model, Unrolled):
@@ -103,8 +102,15 @@ def fit(
     if optimizer is None:
         optimizer = default_optimizer(learning, steps, in_db=loss is None)
     now = Progress(learning, learning, optimizer.init(learning), constant_step)
-    if file and file.path.exists():
-        now = file.read(now)
+    update, file = _updater(optimizer, objective), None
+    if path:
+        given["data"] = None if callable(data) else checked_batch("data", data, own)
+        run = {name: digest(value) for name, value in given.items()}
+        numbers = {"steps": steps, "batch_size": batch_size, "tune": tune, "layerwise": layerwise}
+        sample = held_out[0].rows(slice(batch_size))
+        probe = _probe(update, *placed((learning, frozen, now.optimizer_state, sample)))
+        file = Checkpoint(path, run | numbers, probe)
+        now = file.read(now) if path.exists() else now
     now.learning, now.best, now.optimizer_state = placed(now.trees)
 
     def validate(step: int) -> None:
@@ -114,7 +120,7 @@ def fit(
 
     if not now.scores:
         validate(0)
-    update, done, saved_at = _updater(optimizer, objective), len(now.losses), -np.inf
+    done, saved_at = len(now.losses), -np.inf
     every = max(_MIN_STEPS_BETWEEN, steps // _VALIDATIONS)
     with tqdm(total=steps, initial=done, unit="step", mininterval=1, disable=not progress) as bar:
         for step, batch in zip(range(done + 1, steps + 1), batches_after(done), strict=False):
@@ -169,6 +175,15 @@ def _tuned(model: Unrolled, held_out: list[Batch], objective: Objective) -> tupl
     is_built_in = not isinstance(model.method, type) and model.step_sizes is not None
     step = float(constant.step_sizes.ravel()[0]) if is_built_in else None
     return min(model, constant, key=lambda each: objective.validate(each, held_out)), step
+
+
+def _probe(
+    update: Callable[..., Any], start: Any, frozen: Any, state: Any, batch: Batch
+) -> list[float]:
+    """The first loss, and how far two steps move the parameters."""
+    learning, state, loss = update(start, frozen, state, batch, None)
+    learning = update(learning, frozen, state, batch, None)[0]
+    return [float(loss), float(optax.tree.norm(optax.tree.sub(learning, start)))]
 
 
 def _layers_in_use(model: Any, step: int, steps: int) -> np.ndarray:

@@ -84,12 +84,7 @@ def tune(
     k = checks.static_integer("k", k, 1, min(m, n), "min(m, n)")
     trials = checks.static_integer("trials", trials, 1)
     tolerance = float(checks.real_number("tolerance", tolerance, zero_allowed=False))
-    for option in options:
-        if (
-            checks.choice(f"an option of {name}", option, solvers.option_names(name))
-            in Schedule._fields
-        ):
-            raise TypeError(f"tune finds {option} itself, so it cannot be given")
+    _check_options(name, m, n, k, options)
     drawing.check_draws_from_key("matrix", matrices, key, m, n)
     drawing.check_draws_from_key("signal", signals, key, n, k)
     ensembles = Ensembles(m, n, matrices, signals, snr_db)
@@ -97,7 +92,7 @@ def tune(
 
     unit = 1.0  # the step that suits columns of norm 1
     if not options.get("normalize", True):
-        unit = n / min(m, n) if options.get("whiten") else 1 / contest.mean_energy_of_a_column()
+        unit = n / min(m, n) if options.get("whiten") else 1 / (contest.column_energy() or 1)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     rounds = sum(map(len, _SURVIVORS)) + 1
     with tqdm(total=rounds, unit="round", disable=not progress) as bar:
@@ -121,7 +116,7 @@ class _Race:
 
     def __init__(self, contest: Contest, k: int, trials: int, max_steps: int, bar: tqdm) -> None:
         self.k, self.level, self.trials = k, k, trials
-        self._contest, self._max_steps, self._bar = contest, np.int32(max_steps), bar
+        self._contest, self.max_steps, self._bar = contest, np.int32(max_steps), bar
 
     def ranked(self, schedules: list[Schedule]) -> list[Schedule]:
         """Best first. Of two that recover as often, the quicker is better."""
@@ -130,7 +125,7 @@ class _Race:
             blocks = self._contest.fresh_blocks(count, self.level)
             scores = {}
             for schedule in schedules:
-                keywords = {**_as_arrays(schedule), "max_steps": self._max_steps}
+                keywords = {**_as_arrays(schedule), "max_steps": self.max_steps}
                 successes, steps = self._contest.outcomes(blocks, keywords)
                 scores[schedule] = successes.mean(), -steps.mean()
                 self._bar.update(0)
@@ -148,10 +143,12 @@ class _Race:
 def _confirmed(
     name: str, contest: Contest, race: _Race, best: Schedule, options: Mapping[str, Any]
 ) -> Tuned:
-    """The best schedule if it beats the default on whole solves of fresh problems."""
+    """The best schedule if it beats the default on fresh problems."""
     default = {} if name == "iht" else Schedule.of(1, 0).keywords()
     blocks = contest.fresh_blocks(max(race.trials // 4 // BLOCK, 1), race.k)
-    ours = contest.outcomes(blocks, _as_arrays(best))[0]
+    # A failure can take every step. A cap spares that time, and can only understate the gain.
+    cap = min(3 * race.max_steps, options.get("max_steps") or np.inf)
+    ours = contest.outcomes(blocks, {**_as_arrays(best), "max_steps": np.int32(cap)})[0]
     theirs = contest.outcomes(blocks, default and _as_arrays(Schedule.of(1, 0)))[0]
     if ours.sum() > theirs.sum():
         tuned = Tuned(options, **best.keywords())
@@ -179,6 +176,17 @@ def _name(solver: Any) -> str:
             return name
     shown = getattr(solver, "__name__", solver)
     raise TypeError(f"only js.iht, js.htp and js.ompr have a schedule to tune, and not {shown!r}")
+
+
+def _check_options(name: str, m: int, n: int, k: int, options: Mapping[str, Any]) -> None:
+    for option in options:
+        checks.choice(f"an option of {name}", option, solvers.option_names(name))
+        if option in Schedule._fields:
+            raise TypeError(f"tune finds {option} itself, so it cannot be given")
+        if option == "history":
+            raise TypeError("tune has no use for history; pass it to the solver afterwards")
+    A, y = (jax.ShapeDtypeStruct(shape, np.float32) for shape in [(m, n), (m,)])
+    jax.eval_shape(lambda A, y: solvers.named(name)(A, y, k, **options), A, y)
 
 
 def _short_run(name: str, k: int, options: Mapping[str, Any]) -> int:

@@ -19,11 +19,11 @@ from jaxsparse.engine import whitened
 from jaxsparse.learn import methods, sensing
 from jaxsparse.learn.forward import Stack, refitted, through_layers
 from jaxsparse.learn.layer import Layer
-from jaxsparse.learn.layers.adapters import Step
+from jaxsparse.learn.layers.adapters import AlgorithmStep, Step
 from jaxsparse.learn.methods import Method, Start
 from jaxsparse.learn.sensing import Linear, Sensing
 from jaxsparse.operators.algebra import Operator
-from jaxsparse.steps.algorithm import Algorithm
+from jaxsparse.steps.algorithm import Algorithm, DenseAlgorithm
 
 
 class Unrolled(eqx.Module):
@@ -43,8 +43,8 @@ class Unrolled(eqx.Module):
         tied: Whether all layers share one set of parameters.
         normalize: Whether layers see unit columns. They do by default, unless the method is a
             `Layer` or a function.
-        whiten: Whether layers see the equivalent system with orthonormal rows. "iht", "htp" and
-            "ompr" then end with a fit on A and y as given, as the solvers do.
+        whiten: Whether layers see the equivalent system with orthonormal rows. A method that
+            takes k then ends with a fit on A and y as given, as the solvers do.
         learn_matrix: Whether A has a gradient.
         checkpoint: Whether to recompute each layer in the backward pass, to save memory.
 
@@ -121,6 +121,9 @@ class Unrolled(eqx.Module):
         self.whiten = checks.flag("whiten", whiten)
         if whiten and learn_matrix:
             raise ValueError("whiten=True factors A once, so the model cannot learn the matrix")
+        own_fit = getattr(self.method, "last_fit", Algorithm.last_fit)
+        if whiten and own_fit not in (Algorithm.last_fit, DenseAlgorithm.last_fit):
+            raise ValueError("whiten=True cannot unroll an algorithm that has its own last_fit")
         self.whitening = self._whitening_of(self.A)
         self.checkpoint, self.layers_in_use = checks.flag("checkpoint", checkpoint), None
 
@@ -135,17 +138,29 @@ class Unrolled(eqx.Module):
 
     @staticmethod
     def from_options(
-        method: str, A: Data | Operator, k: int, options: Mapping[str, Any], depth: int = 16
+        method: str,
+        A: Data | Operator,
+        k: int,
+        options: Mapping[str, Any],
+        depth: int | None = None,
     ) -> "Unrolled":
         """The first `depth` steps of `js.iht`, `js.htp` or `js.ompr` with these options.
 
-        They may come from `tune` or `options`. Those that say when to stop are left out.
+        They may come from `options`, which gives the depth too, or from `tune`, with a default
+        depth of 16. Those that say when to stop are left out.
         """
+        method = checks.choice("method", method, ("iht", "htp", "ompr"))
         stopping = ("max_steps", "max_k", "iterate", "atol", "rtol")
         own = {name: value for name, value in options.items() if name not in stopping}
+        for name in own:
+            checks.choice("an option", name, ("step", "momentum", "l", "normalize", "whiten"))
+        if method == "iht" and own.get("step") is None:
+            raise ValueError("iht's normalised step cannot be unrolled; add a step to the options")
+        if depth is None:
+            depth = options.get("max_steps", 16) if options.get("iterate") == "last" else 16
         for name in own.keys() & {"step", "momentum"}:
             own[name] = np.resize(own[name], checks.static_integer("depth", depth, 1))
-        return Unrolled(checks.choice("method", method, ("iht", "htp", "ompr")), A, k, depth, **own)
+        return Unrolled(method, A, k, depth, **own)
 
     def __call__(self, y: Data) -> Inexact[Array, "*batch n"]:
         """The dense x after the last layer, for y of shape (m,) or (batch, m)."""
@@ -168,10 +183,12 @@ class Unrolled(eqx.Module):
         """
         A = sensing.matrix_or_operator(B)
         model = self._with(A=A, whitening=self._whitening_of(A))
-        if (self.weights == "learned" or self.method == "lista") and model.A.shape != self.A.shape:
+        dtypes = [checks.working_dtype(each) for each in (self.A, A)]
+        suits = A.shape == self.A.shape and dtypes[0].kind == dtypes[1].kind
+        if self.has_learned_weights and not suits:
             raise ValueError(
-                f"this model has learned weights for the shape {self.A.shape}, but B has shape "
-                f"{model.A.shape}"
+                f"this model has learned weights for the shape {self.A.shape} in {dtypes[0]}, but "
+                f"B has shape {A.shape} and dtype {dtypes[1]}"
             )
         if self.k is not None:
             _sparsity(self.k, model.A)
@@ -200,6 +217,11 @@ class Unrolled(eqx.Module):
         others |= {} if self.normalize else {"normalize": False}
         others |= {"whiten": True} if self.whiten else {}
         return options | others | {"max_steps": self.depth, "iterate": "last"}
+
+    @property
+    def has_learned_weights(self) -> bool:
+        """If so, it suits only the matrix that it was trained on."""
+        return self.weights == "learned" or self.method == "lista"
 
     @property
     def step_sizes(self) -> Any:
@@ -278,9 +300,12 @@ def _run(model: Unrolled, y: Array, every_layer: bool) -> Array:
         if model.whitening is None:
             return through_layers(stack, seen, y, every_layer)
         x = through_layers(stack, seen, matmul(model.whitening, y), every_layer)
-        if not isinstance(model.method, str) or model.k is None:
+        if model.k is None:
             return x
-        refit = partial(refitted, Sensing.of(A, y.dtype, normalize=True), y, model.k)
+        slots = model.k
+        if isinstance(model.layers, AlgorithmStep):
+            slots = model.layers.algorithm.slots(model.k, A.shape[1])
+        refit = partial(refitted, Sensing.of(A, y.dtype, normalize=True), y, slots)
         return jax.vmap(refit)(x) if every_layer else refit(x)
 
     return one(y) if y.ndim == 1 else jax.vmap(one)(y)

@@ -75,7 +75,8 @@ def success_curves(
 ) -> Axes:
     """The success rate, or another measure such as "nmse_db", with its 95% interval as a band.
 
-    There is a curve for each group of rows that differ in the setting `along` alone.
+    There is a curve for each group of rows that differ in the setting `along` alone. A row
+    without that setting, as one without noise, is a dotted line.
     """
     lines = curves(_some(rows), along)
     first = [line[0].settings() for line in lines]
@@ -90,11 +91,16 @@ def success_curves(
             for key in varying or ["solver"]
             if settings[key] is not None
         )
-        ax.plot(positions, value, label=visible_label(label), **style(i))
+        if np.isfinite(positions).any():
+            ax.plot(positions, value, label=visible_label(label), **style(i))
+            label = ""
+        for level in value[np.isnan(positions) & np.isfinite(value)]:
+            ax.axhline(level, color=style(i)["color"], linestyle=":", label=visible_label(label))
         ax.fill_between(positions, low, high, color=style(i)["color"], alpha=0.15, linewidth=0)
     ax.set_xlabel(_LABELS.get(along, along))
     ax.set_ylabel(_LABELS.get(of, of), parse_math=False)
-    if along in ("condition", "variance") and all(getattr(r, along) != 0 for r in lines[0]):
+    known = [at for line in lines for row in line if (at := getattr(row, along)) is not None]
+    if along in ("condition", "variance") and min(known, default=0) > 0:
         ax.set_xscale("log")
     if of in ("success", "precision", "recall"):
         ax.set_ylim(-0.03, 1.03)

@@ -18,6 +18,7 @@ from jaxsparse.montecarlo.store import Layout, Store
 
 FORMAT_VERSION = 2
 _MANIFEST, _DATABASE, RESULTS = "sweep.json", "trials.sqlite", "results.csv"
+_OR_VOUCH = ", or if the results still hold, pass resume_changed=True or --resume-changed"
 
 Manifest = dict[str, Any]
 
@@ -119,19 +120,21 @@ def _grown(folder: Path, store: Store, plan: Plan, resume_changed: bool) -> Mani
     rows, ids, _ = store.layout = _layout(stored)
     with_trials = [rows[position] for position in store.last_trials()]
     if changes := growth.conflicts(stored, ours, with_trials, resume_changed):
+        vouching_helps = not growth.conflicts(stored, ours, with_trials, resume_changed=True)
         raise ValueError(
             f"{folder} holds the results of another config ({'; '.join(changes)}). A study can "
             "gain trials, solvers and values, but this would change or drop stored trials; choose "
-            "a new folder"
+            f"a new folder{_OR_VOUCH * vouching_helps}"
         )
     unused = {f"solver {row['solver']}" for row in rows}
     unused -= {f"solver {row['solver']}" for row in with_trials}
+    unused |= {f"metric {name}" for name in plan.judge.metrics if not store.has_metric(name)}
     known = {name: m for name, m in stored.get("fingerprints", {}).items() if name not in unused}
     for name, (mark,) in ours["fingerprints"].items():
         if mark not in known.get(name, [mark]) and not resume_changed:
             raise ValueError(
                 f"{folder} holds results from before {name}, or a value that it uses, changed; "
-                "choose a new folder, or pass resume_changed=True if the results still hold"
+                f"choose a new folder{_OR_VOUCH}"
             )
     id_of, fresh = dict(zip(map(growth.row_key, rows), ids, strict=True)), count(_next_id(stored))
     new_ids = [id_of[k] if k in id_of else next(fresh) for k in map(growth.row_key, plan.rows)]

@@ -15,7 +15,6 @@ from jaxsparse.ensembles import drawing
 from jaxsparse.ensembles.noises import noise_ratio
 from jaxsparse.ensembles.signals import DEFAULT_P
 from jaxsparse.ensembles.sources import Source
-from jaxsparse.learn import Unrolled
 from jaxsparse.montecarlo import outside
 from jaxsparse.montecarlo.entrants import Entrant, entrant
 from jaxsparse.montecarlo.tasks import Cell
@@ -85,7 +84,11 @@ def axes_of(settings: Mapping[str, Any], folder: Path) -> dict[str, list[Any]]:
     for noise in axes["noise"]:
         drawing.check_noise_level(noise, next(filter(_is_given, axes["snr_db"]), None))
     for key in ("matrix", "signal"):
-        _check_distinct(key, [source.label for source in dict.fromkeys(axes[key])], "rename one")
+        _check_distinct(
+            key,
+            [source.label for source in dict.fromkeys(axes[key])],
+            "rename one, or name arrays as files",
+        )
     return axes
 
 
@@ -108,7 +111,7 @@ def cells_of(axes: Mapping[str, list[Any]]) -> Iterator[Cell]:
 
 def entrants_of(listed: Any, folder: Path) -> list[Entrant]:
     entrants = [_entrant(solver, folder) for solver in _expanded("solvers", listed)]
-    mend = "remove one, or give it a label"
+    mend = "remove one, or give each a table and a label of its own"
     _check_distinct("solvers", [solver.label for solver in entrants], mend)
     if len(set(entrants)) < len(entrants):
         raise ValueError("solvers has one solver twice, under two labels; remove one")
@@ -128,7 +131,7 @@ def _entrant(solver: Any, folder: Path) -> Entrant:
 
 
 def entrant_of(name: Any, options: dict[str, Any], folder: Path, label: Any = None) -> Entrant:
-    if isinstance(name, Unrolled):
+    if outside.is_model(name):
         return outside.model_entrant({**options, "model": name}, label, folder)
     if outside.is_code(name):
         name = outside.own_solver(name, folder)

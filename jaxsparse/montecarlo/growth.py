@@ -36,8 +36,11 @@ def conflicts(
         if key in SCALARS or (adaptive and key in ("k", "rho")):
             return not dropped and len(now) == len(before)
         if key == "solvers":
-            vouched = remaining if resume_changed else set()
-            return not {label_of[solver] for solver in dropped} & (used - vouched)
+            # One can vouch for a function's new text, but not for another call.
+            calls = {solver.rpartition(" #")[0] for solver in now if " #" in solver}
+            edited = {solver for solver in dropped if solver.rpartition(" #")[0] in calls}
+            lost = set(dropped) - (edited if resume_changed else set())
+            return not {label_of[solver] for solver in lost} & used
         if any("#" in str(value) for value in dropped):  # another matrix or function of that name
             return not with_trials
         return not (dropped and loses_cells)

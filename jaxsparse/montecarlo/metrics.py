@@ -1,18 +1,28 @@
 """Judging a solver's answers against the true signals, in NumPy so that nothing compiles."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsparse.basics import checks
+from jaxsparse.ensembles.matrices import MATRICES
+from jaxsparse.ensembles.noises import NOISES
+from jaxsparse.ensembles.signals import SIGNALS
 from jaxsparse.ensembles.sources import function_source
-from jaxsparse.montecarlo.rows import SETTINGS, Outcomes, Row
+from jaxsparse.montecarlo.rows import Outcomes, Row
 from jaxsparse.montecarlo.totals import MEASURES, Columns
 
 Metric = Callable[[Any, np.ndarray, np.ndarray, np.ndarray], float]
 
-_TAKEN = (*SETTINGS, *Outcomes._fields, *MEASURES, "outcomes", "measures", "parameters", "seconds")
+_PARAMETERS = [
+    e.parameter.name
+    for e in (*MATRICES.values(), *SIGNALS.values(), *NOISES.values())
+    if e.parameter
+]
+_FIELDS = [field.name for field in fields(Row)]
+_TAKEN = (*_FIELDS, *_PARAMETERS, *Outcomes._fields, *MEASURES, "seconds")
 
 
 class Answers(NamedTuple):
@@ -37,12 +47,12 @@ class Judge(NamedTuple):
         return {name: metric for name, metric in self.metrics.items() if metric}
 
     def columns(self, trials: range, answers: Answers, x: np.ndarray) -> dict[str, np.ndarray]:
-        found, true = answers.x != 0, x != 0
+        found, true = (answers.x != 0) & np.isfinite(answers.x), x != 0
         hits, chosen, wanted = (mask.sum(axis=-1) for mask in (found & true, found, true))
         with np.errstate(all="ignore"):
             misses, energy = (_energy(v) for v in (answers.x - x, x))
             error, recall = (misses / energy) ** 0.5, hits / wanted
-        exact = (hits == chosen) & (hits == wanted)
+        exact = (hits == chosen) & (hits == wanted) & ~np.isnan(misses)
         measures = {
             "error": error,
             "residual": answers.residual,

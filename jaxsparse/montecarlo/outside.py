@@ -13,7 +13,6 @@ import jax
 import numpy as np
 
 from jaxsparse import extend as ex
-from jaxsparse import files, learn
 from jaxsparse.basics.named_files import named_file
 from jaxsparse.ensembles.drawing import matrix_source
 from jaxsparse.ensembles.fingerprints import fingerprint
@@ -24,6 +23,10 @@ from jaxsparse.montecarlo.signatures import Signature
 
 def is_code(value: Any) -> bool:
     return isinstance(value, str) and ":" in value
+
+
+def is_model(value: Any) -> bool:
+    return isinstance(value, eqx.Module) and hasattr(value, "with_matrix")
 
 
 def imported(name: str, folder: Path) -> Any:
@@ -55,6 +58,8 @@ def own_solver(name: str, folder: Path) -> Any:
 
 def matrix_in(text: str, folder: Path) -> Source:
     """That of "FILE" or "FILE:name"."""
+    from jaxsparse import files  # which most sweeps need not load
+
     path, name = named_file(text, folder)
     return replace(matrix_source(files.read(_found(path, folder), name)), name=text)
 
@@ -77,6 +82,8 @@ def is_same_matrix(A: Any, B: Any) -> bool:
 
 def model_entrant(table: dict[str, Any], label: str | None, folder: Path) -> Entrant:
     """From `model`, a file or an `Unrolled`, and the `method` that a file of own layers needs."""
+    from jaxsparse import learn  # which most sweeps need not load, with Optax
+
     given, method = table.pop("model"), table.pop("method", None)
     if table:
         raise ValueError(f"a model takes only method and label, but was given {', '.join(table)}")
@@ -101,13 +108,13 @@ def model_entrant(table: dict[str, Any], label: str | None, folder: Path) -> Ent
         identity=f"{label or name} #{mark}",
         signature=Signature({}, None, False),
         code=model.method if is_own else None,
-        trained_on=model.A if model.weights == "learned" or model.method == "lista" else None,
+        trained_on=model.A if model.has_learned_weights else None,
     )
 
 
 @dataclass(frozen=True, eq=False)
 class _Model:
-    model: learn.Unrolled
+    model: Any
 
     def __call__(self, A: Any, y: Any) -> Any:
         return self.model.with_matrix(A)(y)

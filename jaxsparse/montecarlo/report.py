@@ -28,8 +28,11 @@ def write(folder: Path, rows: Sequence[Row]) -> None:
     from jaxsparse.montecarlo import figures  # which imports Matplotlib
 
     along = _most_varied(rows, ("k", "m", "n", "snr_db", "solver_k", *rows[0].parameters))
-    if _longest(rows, along) > 1 and all(getattr(row, along) is not None for row in rows):
-        write_csv(folder / "transitions.csv", [_crossing(c, along) for c in curves(rows, along)])
+    placed = [row for row in rows if getattr(row, along) is not None]
+    if placed and _longest(placed, along) > 1:
+        write_csv(folder / "transitions.csv", [_crossing(c, along) for c in curves(placed, along)])
+    else:
+        (folder / "transitions.csv").unlink(missing_ok=True)
 
     panels = dict(_panels(rows, ("solver", along)))
     _draw(folder, "success", panels, partial(figures.success_curves, along=along))
@@ -40,7 +43,7 @@ def write(folder: Path, rows: Sequence[Row]) -> None:
         curves_of = partial(figures.success_curves, along=level, of="nmse_db")
         _draw(folder, "nmse", dict(_panels(rows, ("solver", level))), curves_of)
     if "seconds" in rows[0].metrics:
-        _draw(folder, "time", panels, figures.error_against_time)
+        _draw(folder, "time", dict(_panels(rows, ("solver",))), figures.error_against_time)
     if _longest(rows, "k") > 1:
         shapes = ("n", "k") if _longest(rows, "n") > 1 else ("m", "n", "k")
         panels = dict(_panels(rows, shapes))

@@ -157,7 +157,9 @@ class Row:
         return Totals.of(parts, equal_norms=self.signal in OF_ONE_NORM)
 
     def __getattr__(self, name: str) -> Any:
-        if not name.startswith("_") and "parameters" in vars(self):
+        if name in ("parameters", "measures"):  # as in a row that an earlier release pickled
+            return {}
+        if not name.startswith("_") and name not in (*SETTINGS, "outcomes", "metrics"):
             if name in self.parameters:
                 return self.parameters[name]
             if name in self.metrics:

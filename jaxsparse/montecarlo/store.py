@@ -51,7 +51,12 @@ class Store:
             self.database.execute(f"ALTER TABLE trials ADD COLUMN {name} REAL")
 
     def add(self, results: Mapping[int, Columns]) -> None:
-        insert = f"INSERT OR IGNORE INTO trials VALUES (?{', ?' * len(_COLUMNS)})"
+        """A stored trial stays as it is, but gains the measures that format 1 lacks."""
+        insert = (
+            f"INSERT INTO trials VALUES (?{', ?' * len(_COLUMNS)}) ON CONFLICT (row, trial) "
+            f"DO UPDATE SET {', '.join(f'{name} = excluded.{name}' for name in MEASURES)} "
+            "WHERE energy IS NULL"
+        )
         with self.database:
             for position, columns in results.items():
                 lists = {name: values.tolist() for name, values in columns.items()}
@@ -74,6 +79,12 @@ class Store:
             measured = self._columns_of("metrics") and self.database.execute(query, (*span, name))
             count = min(count, measured.fetchone()[0] if measured else 0)
         return count, successes
+
+    def has_metric(self, name: str) -> bool:
+        query = "SELECT 1 FROM metrics WHERE name = ?"
+        return bool(
+            self._columns_of("metrics") and self.database.execute(query, (name,)).fetchone()
+        )
 
     def last_trials(self) -> dict[int, int]:
         """By position, for the rows that have a trial."""

@@ -27,7 +27,7 @@ class Totals(NamedTuple):
         """With `equal_norms`, the NMSE needs no record of ‖x‖²."""
         sums: dict[str, float] = defaultdict(float)
         squares: dict[str, float] = defaultdict(float)
-        trials, moments = 0, np.zeros((3, 3))
+        trials, moments = 0, np.zeros((2, 3, 3))
         for columns in parts:
             ones = np.ones(len(columns["trial"]))
             trials += len(ones)
@@ -36,10 +36,11 @@ class Totals(NamedTuple):
                 for name, values in columns.items():
                     sums[name] += float(np.sum(values, dtype=float))
                     squares[name] += float(np.square(values, dtype=float).sum())
-                energy = ones if equal_norms else columns["energy"]
-                terms = np.stack([ones, columns["error"] ** 2 * energy, energy])
-                moments += terms @ terms.T
-        return Totals(trials, dict(sums), dict(squares), moments)
+                for total, energy in zip(moments, (columns["energy"], ones), strict=True):
+                    terms = np.stack([ones, columns["error"] ** 2 * energy, energy])
+                    total += terms @ terms.T
+        unweighted = equal_norms and np.isnan(sums["energy"])
+        return Totals(trials, dict(sums), dict(squares), moments[int(unweighted)])
 
     def mean(self, name: str) -> Estimate:
         mean = self.sums[name] / self.trials

@@ -217,8 +217,8 @@ class Bench:
             own = [(i, task) for i, task in enumerate(row) if task]
             if own and own[0][1] in self._max_steps:
                 counts = (_each(row, np.int32, f) for f in (lambda t: t.k, self._max_steps.get))
-                program = self._solvers[own[0][1]]
-                found = programs.solve_by_kernel(program, self._mesh, *problems, *counts)
+                arguments = self._solvers[own[0][1]], self._mesh, *problems, *counts
+                found = self._warm(own[0][1], partial(programs.solve_by_kernel, *arguments))
                 yield from ((t, i, Answers(*(a[:count, i] for a in found))) for i, t in own)
                 continue
             for i, task in own:
@@ -228,14 +228,19 @@ class Bench:
     def _solved_alone(self, task: Task, place: int, count: int, problems: Any) -> Answers:
         solve = partial(self._solvers[task], count, *problems, np.int32(place), np.int32(task.k))
         try:
-            if self._timed and task not in self._warmed:  # it may compile in its first call
-                self._warmed.add(task)
-                solve()
-            return solve()
+            return self._warm(task, solve)
         except Exception as error:
             solver, cell = task
             error.add_note(f"{solver.label} raised this at {cell.m}×{cell.n}, k = {cell.k}")
             raise
+
+    def _warm(self, task: Task, solve: Callable[[], Answers]) -> Answers:
+        if (
+            self._timed and task not in self._warmed
+        ):  # a first call may compile, or find cold caches
+            self._warmed.add(task)
+            solve()
+        return solve()
 
 
 def _check_statuses(task: Task, statuses: np.ndarray) -> None:

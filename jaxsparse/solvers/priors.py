@@ -10,7 +10,6 @@ from jaxtyping import Array, Float, Inexact
 from jaxsparse import extend as ex
 
 _NARROW = 0.1  # the first variance of a Gaussian away from 0, as a share of the non-zeros' power
-_LEAST_VARIANCE = 0.01  # as a share of the message's, which hides any narrower Gaussian
 
 
 class Message(NamedTuple):
@@ -90,7 +89,8 @@ class Mixture(NamedTuple):
         # Fit the noisy entries and take the noise off: a variance then nears 0 in a few steps.
         means = (weights * message.mean[None, :]).sum(axis=1, keepdims=True)
         widths = (weights * ex.squared(message.mean[None, :] - means)).sum(axis=1, keepdims=True)
-        variances = jnp.maximum(widths - message.variance, _LEAST_VARIANCE * message.variance)
+        doubt = 1 / jnp.maximum(shares.sum(axis=1, keepdims=True), 1)  # in a mean of so few
+        variances = jnp.maximum(widths - message.variance, 0) + doubt * message.variance
         rates = jnp.maximum(shares.mean(axis=1, keepdims=True), 0.1 / n)
         return Mixture(rates, means.at[0].set(0), variances.at[0].set(0))
 

@@ -20,7 +20,9 @@ from jaxsparse.solvers.priors import PRIORS, Message, Posterior
 DAMPING = 0.85  # the share of a new message that is taken
 _START_SNR = 100
 _NOISE_PASSES = 3  # of EM in each step; they need no product with A
-_SETTLED = 1e-4  # a move below this share of the posterior's spread ends the solve
+# A move below this share of the posterior's spread ends the solve. A mixture's Gaussians overlap,
+# and go on trading weight long after that has ceased to matter.
+_SETTLED = {"gaussian": 1e-4, "mixture": 1e-3}
 _MARGIN = 1e-4  # keeps a divergence inside (0, 1)
 
 
@@ -93,7 +95,7 @@ class VAMP(ex.DenseAlgorithm):
 
         x = jnp.where(posterior.in_use > 0.5, posterior.mean, 0)
         spread = jnp.sqrt(x.size * posterior.variance)
-        least_move = _SETTLED * spread + ex.rounding.STEP * problem.noise_floor
+        least_move = _SETTLED[self.prior] * spread + ex.rounding.STEP * problem.noise_floor
         settled = ex.norm(posterior.mean - old_mean) <= least_move
         own = _Own(damped, prior, noise, posterior.mean)
         return State.at(A, problem, x, own).stop_if(settled, Status.STATIONARY)

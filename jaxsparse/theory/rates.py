@@ -10,6 +10,7 @@ from jaxsparse.basics.checks import Data
 from jaxsparse.theory.isometry import MAX_SUPPORTS, Bounds, Survey
 
 _COSAMP_DELTA, _COSAMP_RATE = 0.05, 0.26
+_ERROR = "‖x̂ − x‖, with each entry times its column's norm"
 
 
 class Convergence(NamedTuple):
@@ -55,10 +56,10 @@ def convergence(
     survey = Survey(A, k, key, max_supports, reach=3)
     if solver == "iht":
         rate = 2 * _delta(survey, 3 * k)
-        return Convergence("‖x̂ − x‖", rate) if rate < 1 else None
+        return Convergence(_ERROR, rate) if rate < 1 else None
     if solver == "cosamp":
         certified = _delta(survey, 2 * k) <= _COSAMP_DELTA
-        return Convergence("‖x̂ − x‖", _COSAMP_RATE, 6 * (k + 1)) if certified else None
+        return Convergence(_ERROR, _COSAMP_RATE, 6 * (k + 1)) if certified else None
 
     size = float(checks.real_number("step", step, zero_allowed=False))
     swaps = k if solver == "htp" else _swaps(1 if l is None else l, k)

@@ -3,12 +3,14 @@
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 from helpers import SOLVERS, problem, relative_error, slow_but_for, true_residual_norm
 
 import jaxsparse as js
 from jaxsparse import Status
 from jaxsparse import extend as ex
 from jaxsparse import operators as ops
+from jaxsparse.cli import main
 from jaxsparse.solvers.omp import OMP
 
 
@@ -103,6 +105,28 @@ def test_amplified_noise_is_never_ok():
         right = (np.asarray(solution.support) == (x != 0)).all(axis=1)
         assert right[np.asarray(solution.ok)].all() and solution.ok.sum() >= recovered
         assert recovered or (not right.all() and Status.INACCURATE in solution.status.tolist())
+
+
+@pytest.mark.parametrize("name", slow_but_for("htp", among=["htp", "omp", "stomp", "tuned_iht"]))
+def test_one_weak_sensor_gives_no_wrong_answer_that_is_ok(name):
+    A, x, _ = problem(30, 60, 4, batch=(32,))
+    A[3] *= 1e-3
+    x, noise = np.sign(x), 0.004 * np.random.default_rng(1).normal(size=(32, 30))
+    options = {"htp": {"k": 4}, "omp": {"atol": 0.03}}.get(name, {})
+    solution = getattr(js, name)(A, x @ A.T + noise, whiten=True, **options)
+    wrong = np.linalg.norm(solution.x - x, axis=1) > 0.3
+    assert wrong.sum() > 8 and not (wrong & solution.ok).any()
+
+
+def test_diagnose_suggests_it_where_it_helps(tmp_path, capsys):
+    ones = np.random.default_rng(0).integers(2, size=(8, 40))
+    for A, words in [(ones, "Try whiten"), (ones * 0.1 ** np.arange(8)[:, None], "amplify noise")]:
+        np.save(tmp_path / "A.npy", A)
+        assert main(["diagnose", str(tmp_path / "A.npy")]) == 0 and words in capsys.readouterr().out
+    np.save(tmp_path / "A.npy", np.c_[np.eye(8), scipy.linalg.hadamard(8)])
+    assert (
+        main(["diagnose", str(tmp_path / "A.npy")]) == 0 and "hiten" not in capsys.readouterr().out
+    )
 
 
 def test_operators_are_left_alone_or_made_dense_or_refused():

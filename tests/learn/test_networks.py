@@ -154,7 +154,7 @@ def test_what_was_learned_travels_to_the_solver_and_to_another_matrix(method, op
     B *= np.linspace(0.5, 1, 70)
     solution = getattr(js, method)(B, ys, 14, **model.options())
     np.testing.assert_allclose(solution.x, model.with_matrix(B)(ys), atol=1e-9)
-    assert eqx.tree_equal(Unrolled.from_options(method, A, 14, model.options(), DEPTH), model)
+    assert eqx.tree_equal(Unrolled.from_options(method, A, 14, model.options()), model)
 
 
 def test_with_matrix_works_the_weights_out_anew(x64):

@@ -122,6 +122,18 @@ def test_an_algorithm_unrolls_and_its_fields_are_learned(tmp_path):
     assert eqx.tree_equal(load(tmp_path / "model", Damped), model)
 
 
+def test_an_algorithm_sees_the_scale_of_the_columns_and_of_y():
+    class Shrinking(ex.DenseAlgorithm):
+        lam: jax.Array
+
+        def step(self, A, problem, state):
+            z = state.x.values + A.rmv(state.residual)
+            return ex.State.at(A, problem, ex.shrunk(z, self.lam * A.scale / problem.y_scale))
+
+    model = Unrolled(Shrinking(jnp.array(5.0)), 2 * np.eye(4), depth=1)
+    assert model([4.0, -3, 2, 1]).tolist() == [0.75, -0.25, 0, 0]
+
+
 def test_layers_after_an_algorithm_has_stopped_change_nothing():
     from jaxsparse.solvers.omp import OMP
 
@@ -152,6 +164,10 @@ def test_code_that_a_file_cannot_hold_is_asked_for(tmp_path):
     ]:
         with pytest.raises(TypeError, match=words):
             load(path, code, **options)
+    with pytest.raises(ValueError, match="name = 'é', and yours has 'e'"):
+        load(
+            path, eqx.tree_at(lambda layer: layer.sizes["name"], gated(extra=len), "e"), A=operator
+        )
     loaded = load(path, gated(extra=model.layers.extra), A=operator)
     assert eqx.tree_equal(loaded, model)
 

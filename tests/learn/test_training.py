@@ -101,9 +101,14 @@ def test_a_killed_run_goes_on_to_the_same_end(tmp_path, monkeypatch):
     monkeypatch.setattr("tqdm.tqdm.update", lambda bar: next(ticks))
     resumed, log = run(tmp_path / "run")
     assert eqx.tree_equal(resumed, whole) and log.loss.tolist() == whole_log.loss.tolist()
-    for change, words in [({"steps": 80}, "its steps"), ({"optimizer": optax.sgd(1)}, "optimizer")]:
+    for change, words in [({"steps": 80}, "its steps"), ({"loss": squared_error}, "loss")]:
         with pytest.raises(ValueError, match=f"differs in .*{words}"):
             run(tmp_path / "run", **change)
+
+    ticks = iter(range(20))
+    run(tmp_path / "rate", 1, optimizer=optax.adam(1e-3))
+    with pytest.raises(ValueError, match="optimizer"):
+        run(tmp_path / "rate", 1, optimizer=optax.adam(1e-2))
 
     ticks = iter(range(20))
     stored, _ = run(shutil.copy(FIXTURE, tmp_path))

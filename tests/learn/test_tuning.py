@@ -33,7 +33,12 @@ def test_with_nothing_to_gain_it_returns_the_default(kernels):
 
 @pytest.mark.parametrize(
     ("solver", "options", "words"),
-    [(js.omp, {}, "not 'omp'"), (js.htp, {"step": 1}, "finds step"), (js.htp, {"l": 2}, "'l'")],
+    [
+        (js.omp, {}, "not 'omp'"),
+        (js.htp, {"step": 1}, "finds step"),
+        (js.ompr, {"l": 0}, "l = 0"),
+        (js.htp, {"max_k": 1}, "max_k"),
+    ],
 )
 def test_errors_name_the_cause(solver, options, words):
     with pytest.raises((TypeError, ValueError), match=words):

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.stats
+from matplotlib.figure import Figure
 
 import jaxsparse as js
 from jaxsparse import montecarlo as mc
@@ -206,9 +207,33 @@ def test_a_solver_that_raises_loses_nothing_and_can_be_mended(tmp_path):
     def solver(A, y, k):
         return y @ A
 
-    with pytest.raises(ValueError, match="solvers was"):
+    with pytest.raises(ValueError, match=r"solvers was.*resume_changed"):
         sweep(config := CONFIG | {"solvers": ["omp", solver]}, tmp_path)
     same_rows(sweep(config, tmp_path, resume_changed=True), sweep(config, tmp_path / "fresh"))
+
+    sweep(CONFIG | {"solvers": {"name": "omp", "label": "a"}}, tmp_path / "a")
+    with pytest.raises(ValueError, match="solvers was"):
+        sweep(
+            CONFIG | {"solvers": {"name": "htp", "label": "a"}}, tmp_path / "a", resume_changed=True
+        )
+
+
+def test_a_signal_is_not_judged_by_its_name_and_nan_finds_no_atom():
+    def flat(key, n, k):
+        return jax.numpy.exp(3 * jax.random.normal(key)) * (np.arange(n) < k)
+
+    row = mc.success_rate(lambda A, y: 0 * y @ A + 1, KEY, 8, 16, 3, 8, signal=flat)
+    errors, energies = row.outcomes.error, row.measures["energy"]
+    assert row.nmse_db == pytest.approx(10 * np.log10(errors**2 @ energies / energies.sum()))
+    assert mc.success_rate(lambda A, y: np.nan * y @ A, KEY, 8, 16, 3, 8).recall == 0
+
+
+def test_a_row_without_the_swept_setting_is_a_level_in_the_picture(tmp_path):
+    noises = ["y", {"name": "fixed", "variance": [0.01, 0.1]}]
+    rows = sweep(CONFIG | {"noise": noises, "snr_db": None, "k": 5}, tmp_path)
+    ax = js.plot.success_curves(rows, "variance", Figure().add_subplot(), of="recall")
+    assert list(ax.lines[0].get_ydata()) == [rows[0].recall] * 2 and ax.get_xscale() == "log"
+    assert (tmp_path / "nmse.pdf").exists() and (tmp_path / "transitions.csv").exists()
 
 
 def test_format_1_grows_and_format_2_opens(tmp_path):
@@ -224,6 +249,7 @@ def test_format_1_grows_and_format_2_opens(tmp_path):
         np.testing.assert_allclose(ours.outcomes, theirs.outcomes, atol=1e-5)
     np.testing.assert_array_equal(grown[0].outcomes.error[:6], before[0].outcomes.error)
     assert np.isnan(grown[0].recall) and grown[2].recall == fresh[2].recall
+    assert sweep(config | {"metrics": "seconds"}, old)[0].recall == fresh[0].recall
 
     new = shutil.copytree(FIXTURES / "sweep-format-2", tmp_path / "new")
     stored = mc.load(new)
@@ -269,7 +295,7 @@ def test_a_large_result_is_read_without_its_trials(tmp_path):
         ({"noise": {"name": "fixed", "variance": 1}}, "no use for snr_db"),
         ({"noise": "impulsive", "snr_db": None}, "from snr_db"),
         ({"metrics": ["second"]}, "did you mean 'seconds'"),
-        ({"metrics": {"error": len}}, "is taken"),
+        ({"metrics": {"condition": len}}, "is taken"),
         ({"trials": 1.5e0}, "trials = 1.5"),
     ],
 )

@@ -200,7 +200,10 @@ def test_k_goes_only_to_a_parameter_that_asks_for_it():
 @pytest.mark.parametrize("links", [True, False])
 def test_of_two_configs_one_gets_a_new_folder(links, tmp_path, monkeypatch):
     together, fsync = threading.Barrier(2), os.fsync
-    plans = [mc.config.plan({"solvers": "omp", "m": 2, "n": 2, "k": 1, "trials": 1, "seed": s}) for s in (1, 2)]
+    plans = [
+        mc.config.plan({"solvers": "omp", "m": 2, "n": 2, "k": 1, "trials": 1, "seed": s})
+        for s in (1, 2)
+    ]
 
     def after_both_have_looked(file):
         fsync(file)
@@ -222,4 +225,6 @@ def test_of_two_configs_one_gets_a_new_folder(links, tmp_path, monkeypatch):
     with ThreadPoolExecutor(2) as pool:
         accepted = list(pool.map(claim, (0, 1)))
     assert sorted(accepted) == [False, True]
-    assert json.loads((tmp_path / "sweep.json").read_text())["config"]["seed"] == 1 + accepted.index(True)
+    assert json.loads((tmp_path / "sweep.json").read_text())["config"][
+        "seed"
+    ] == 1 + accepted.index(True)
