@@ -78,9 +78,9 @@ def prepared(
 ) -> Prepared:
     given = rows = None
     if settings.whiten:
-        given = scaled_for(settings, source, request)
+        given = _scaled(settings, source, request)
         source, rows = whitened.whitened(source, request.y.dtype, settings.normalize)
-    matrix = scaled_for(settings, source, request, columns)
+    matrix = _scaled(settings, source, request, columns)
     A = matrix.dictionary
     if isinstance(A, Dense) and storage != "as given":
         A = {"by atom": A.with_atom_major, "gram": A.with_gram, "slabs": A.with_slabs}[storage]()
@@ -89,7 +89,7 @@ def prepared(
     return Prepared(matrix, given, rows)
 
 
-def scaled_for(settings: Settings, source: Source, request: Request, columns: Axes = ()) -> Scaled:
+def _scaled(settings: Settings, source: Source, request: Request, columns: Axes = ()) -> Scaled:
     return scaled(source, request.y.dtype, settings.normalize, settings.renormalize, columns)
 
 
@@ -127,31 +127,6 @@ def posed_for(settings: Settings, prepared: Prepared, request: Request) -> Posed
 def task_of(settings: Settings, matrix: Scaled, request: Request) -> Task:
     valid = settings.algorithm.filled(request.parameters).is_valid()
     return posed(matrix, request, settings.max_k, settings.joint, valid)
-
-
-def solve_whitened(
-    settings: Settings,
-    solve: Callable[[Source, Request], Solution],
-    sources: Source,
-    requests: Request,
-) -> Solution:
-    """`whiten` around a kernel, which solves a whole grid as `solve_grid` does."""
-    whiten = partial(whitened.whitened, dtype=requests.y.dtype, normalize=settings.normalize)
-    white, rows = stacks.map_items(whiten, sources, 1)
-    found = solve(white, whitened.white_request(requests, matmul(requests.y, rows.map.mT)))
-
-    def finish_matrix(item: tuple[Source, whitened.Rows, Request, Solution]) -> Solution:
-        source, rows, requests, found = item
-        given = scaled_for(settings, source, requests)
-
-        def finish(item: tuple[Request, Solution]) -> Solution:
-            algorithm = settings.algorithm.filled(item[0].parameters)
-            task = task_of(settings, given, item[0])
-            return whitened.finished(settings, algorithm, given, rows, task, item[1])
-
-        return stacks.map_items(finish, (requests, found), 1)
-
-    return stacks.map_items(finish_matrix, (sources, rows, requests, found), 1)
 
 
 def solve_on_threads(settings: Settings, plan: Plan, source: Source, requests: Request) -> Solution:

@@ -39,6 +39,7 @@ def has_kernel(settings: Settings, operands: Operands) -> bool:
         and settings.history_rows is None
         and not settings.joint
         and not settings.fits_to_stop
+        and not (settings.whiten and settings.shape[0] > settings.shape[1])
     )
 
 
@@ -102,10 +103,7 @@ def _on_one_device(
     flattening, (sources, requests, _) = _flattened(job, leaves)
     sources, signals = jax.tree.map(lambda leaf: leaf.squeeze(1), sources), flattening.shape[1]
     if kernels:
-        solve = partial(_by_kernel, job, kernels, signals)
-        if settings.whiten:
-            solve = partial(batching.solve_whitened, settings, solve)
-        solution = solve(sources, requests)
+        solution = _by_kernel(job, kernels, signals, sources, requests)
     else:
         plan = _plan(settings, source, request, signals, on_cpu, columns)
         solution = batching.solve_grid(settings, plan, columns, sources, requests)
@@ -156,6 +154,7 @@ def _by_kernel(
         method=algorithm._kernel,
         normalize=settings.normalize,
         keep_best=settings.keep_best,
+        whiten=settings.whiten,
         **constants,
     )
     return job.solution(fields)

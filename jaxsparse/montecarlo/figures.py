@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
 from jaxsparse.basics.drawing import axes_or_new, legend, style, visible_label
@@ -124,10 +124,14 @@ def error_against_time(rows: Iterable[Row], ax: Axes | None = None) -> Axes:
     for i, (name, line) in enumerate(lines.items()):
         line.sort(key=lambda row: row.seconds)
         value, low, high = np.array([row.estimate("nmse_db") for row in line]).T
-        seconds = [row.seconds for row in line]
-        ax.plot(seconds, value, label=visible_label(name), **style(i))
-        ax.vlines(seconds, low, high, color=style(i)["color"], linewidth=0.8)
-    ax.set(xlabel=_LABELS["seconds"], ylabel=_LABELS["nmse_db"], xscale="log")
+        times = [1e3 * row.seconds for row in line]
+        ax.plot(times, value, label=visible_label(name), **style(i))
+        ax.vlines(times, low, high, color=style(i)["color"], linewidth=0.8)
+    ax.set(xlabel="time of a solve (ms)", ylabel=_LABELS["nmse_db"], xscale="log")
+    low, high = ax.get_xlim()
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
     legend(ax)
     return ax
 

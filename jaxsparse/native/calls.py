@@ -38,6 +38,7 @@ def solve(
     method: str,
     normalize: bool,
     keep_best: bool,
+    whiten: bool,
     l: int = 0,
     nonnegative: bool = False,
 ) -> list[Array]:
@@ -62,6 +63,7 @@ def solve(
         normalize=normalize,
         keep_best=keep_best,
         nonnegative=nonnegative,
+        whiten=whiten,
     )
     return [*fields[:3], *(field.reshape(len(A), signals) for field in fields[3:])]
 

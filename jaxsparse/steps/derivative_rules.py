@@ -23,8 +23,8 @@ def _pseudo_inverse(atoms: Inexact[Array, "slots m"]) -> Inexact[Array, "slots m
     gram += jnp.diag(jnp.diagonal(gram) == 0)
     inverse = cholesky_solver(gram)[0](jnp.eye(len(gram), dtype=gram.dtype))
     # With no refinement the error is about epsilon times this inflation.
-    inflation = (jnp.diagonal(inverse).real * jnp.diagonal(gram).real).max()
-    accurate = inflation < epsilon(gram) ** -0.3
+    inflation = jnp.diagonal(inverse).real * jnp.diagonal(gram).real
+    accurate = (inflation < epsilon(gram) ** -0.3).all()  # XLA's `max` can pass over a NaN
     return replace_if(~accurate, by_svd, matmul(inverse, atoms.conj()))
 
 

@@ -96,8 +96,8 @@ def stands_for(index: Any, A: Array | np.ndarray | Operator) -> Bool[Array, ""] 
         raise TypeError(f"search holds A as {index.dtype}, but A is {A.dtype}; build it again")
     if checks.is_traced(A) or checks.is_traced(index.atoms):
         sample = np.linspace(0, A.shape[1] - 1, _SAMPLED_COLUMNS).astype(int)
-        gaps = jnp.abs(A[:, sample].T - index.atoms[sample]).max(axis=1)
-        return (gaps <= _slack(A, index.norms[sample])).all()
+        gaps = jnp.abs(A[:, sample].T - index.atoms[sample])
+        return (gaps <= _slack(A, index.norms[sample])[:, None]).all()
     known = _VERIFIED.get(id(A))
     if known is None or known[0]() is not A or known[1]() is not index.atoms:
         _compare(index, A)

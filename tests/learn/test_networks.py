@@ -157,6 +157,14 @@ def test_what_was_learned_travels_to_the_solver_and_to_another_matrix(method, op
     assert eqx.tree_equal(Unrolled.from_options(method, A, 14, model.options()), model)
 
 
+def test_analytic_weights_of_a_large_stack_are_those_of_each_matrix():
+    """A reduction of this size is where XLA has let a failed factorisation's NaN through."""
+    stack = np.random.default_rng(0).standard_normal((50, 60, 200), "f")
+    model = Unrolled("alista", stack[7], depth=1)
+    found = jax.jit(jax.vmap(lambda B: model.with_matrix(B).W))(stack)
+    np.testing.assert_allclose(found[7], model.W, atol=1e-5)
+
+
 def test_with_matrix_works_the_weights_out_anew(x64):
     B, _, y = problem(40, 70, 5, seed=1, dtype=float)
     moved = Unrolled("hyperlista", A, depth=3).with_matrix(B)

@@ -205,3 +205,21 @@ def test_long_sums_of_equal_terms_keep_their_digits(name):
     solution = getattr(js, name)(A, 3 * A[:, 0] + A[:, 3], 5)
     assert solution.status == Status.CONVERGED
     np.testing.assert_allclose(solution.x, 3 * np.eye(12)[0] + np.eye(12)[3], atol=3e-6)
+
+
+@pytest.mark.parametrize(("name", "normalize"), [("omp", True), ("ompr", False)])
+def test_whitening_agrees(name, normalize, x64):
+    A, y, k, *_, x0 = problems(21, 50, 6, np.float64, count=30)
+    A[::2, 3] *= 1e-3  # which makes whitening amplify the noise
+    A[::3, 5], A[::4, 6] = A[::3, 0] - A[::3, 1], 0
+    A[7], y[8, 0], y[9] = 0, np.nan, 0
+    A[10, 0, 0] = np.inf
+
+    def solve(A, y, k, x0):
+        warm = {"x0": x0, "step": 2, "max_steps": 8} if name == "ompr" else {}
+        return getattr(js, name)(A, y, k, max_k=6, whiten=True, normalize=normalize, **warm)
+
+    ours, theirs = both(jax.vmap(solve), A, y, k, x0)
+    assert {Status.INACCURATE, Status.NONFINITE} < set(theirs.status.tolist())
+    for field in ("status", "indices", "num_steps", "values", "residual_norm"):
+        np.testing.assert_allclose(getattr(ours, field), getattr(theirs, field), 1e-7, 1e-12)

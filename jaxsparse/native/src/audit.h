@@ -49,13 +49,12 @@ std::pair<T, Status> audit(const Dictionary<T>& A, const Problem<T>& problem,
                             : outcome.residual_norm;
 
   Status status = size + excess <= problem.tolerance ? kConverged : outcome.verdict;
-  const bool finished = status == kConverged || status == kSparsityReached || status == kStationary;
   const bool accurate =
       doubt <= std::max(kMostDoubt * size, std::sqrt(kEpsilon<T>) * problem.y_norm);
   const bool overflows =
       !std::isfinite(size * problem.y_scale) ||
       !std::all_of(values, values + outcome.x.size(), [](T value) { return std::isfinite(value); });
-  if (finished && !accurate) status = kInaccurate;
+  if (is_ok(status) && !accurate) status = kInaccurate;
   if (overflows && status != kDiverged) status = kNonfinite;
   if (!problem.valid) status = kInvalidInput;
   if (!problem.finite) status = kNonfinite;

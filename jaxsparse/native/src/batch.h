@@ -8,6 +8,7 @@
 #include "ols.h"
 #include "omp.h"
 #include "thresholding.h"
+#include "whitening.h"
 
 namespace jaxsparse {
 
@@ -24,7 +25,7 @@ template <class T>
 struct Batch {
   std::string_view method;
   Size l;
-  bool normalize, keep_best, nonnegative;
+  bool normalize, keep_best, nonnegative, whiten;
   Size matrices, signals, m, n, slots;
 
   OnGrid<const T> A, y, x0, atol, rtol, steps, momenta;  // x0 may have no data
@@ -60,7 +61,11 @@ class MatrixSolver {
       : team_(team),
         batch_(batch),
         matrix_(matrix),
-        A_(team, batch.A.at(matrix, 0), batch.m, batch.n, batch.normalize) {
+        whitening_(batch.whiten ? std::make_unique<Whitening<T>>(team, batch.A.at(matrix, 0),
+                                                                 batch.m, batch.n, batch.normalize)
+                                : nullptr),
+        A_(team, whitening_ ? whitening_->matrix() : batch.A.at(matrix, 0), batch.m, batch.n,
+           batch.normalize) {
     for (Size signal = 0; signal < batch.signals; ++signal) {
       const Size k = batch.atoms_of(matrix, signal);
       most_atoms_ = std::max(most_atoms_, k);
@@ -199,28 +204,42 @@ class MatrixSolver {
     throw std::invalid_argument("there is no kernel for this method");
   }
 
-  void pose(Problem<T>& problem, Size signal) const {
+  Request<T> request_of(Size signal) const {
     const auto own = [&](const auto& array) { return array.at(matrix_, signal); };
     const Batch<T>& b = batch_;
     const T* x0 = b.x0.data ? own(b.x0) : nullptr;
     const PerAtom<T> weights = {b.is_convex() ? own(b.weights) : nullptr, b.weights_stride};
-    problem.pose(A_,
-                 {own(b.y),
-                  x0,
-                  *own(b.k),
-                  *own(b.max_steps),
-                  *own(b.atol),
-                  *own(b.rtol),
-                  {own(b.steps), b.num_step_sizes},
-                  {own(b.momenta), b.num_momenta},
-                  weights,
-                  *own(b.sigma),
-                  *own(b.gap_tol)},
-                 b.slots);
+    const Schedule<T> steps = {own(b.steps), b.num_step_sizes},
+                      momenta = {own(b.momenta), b.num_momenta};
+    return {own(b.y), x0,      *own(b.k), *own(b.max_steps), *own(b.atol),   *own(b.rtol),
+            steps,    momenta, weights,   *own(b.sigma),     *own(b.gap_tol)};
+  }
+
+  void pose(Problem<T>& problem, Size signal) const {
+    Request<T> request = request_of(signal);
+    if (!whitening_) return problem.pose(A_, request, batch_.slots);
+    const Row<T> y = whitening_->mapped(request.y);
+    request.y = y.data();
+    problem.pose(A_, request, batch_.slots);
+  }
+
+  void report(const Problem<T>& problem, const Outcome<T>& outcome, Size signal) const {
+    const Status status = write(A_, problem, outcome, signal);
+    if (!whitening_) return;
+    Problem<T> given(A_.m);
+    given.pose(whitening_->given, request_of(signal), batch_.slots);
+    const Row<T> residual(A_.m);
+    Outcome<T> fit = whitening_->last_fit(given, outcome, residual.data());
+    fit.verdict = status == kConverged ? kStationary : status;
+    if (is_ok(write(whitening_->given, given, fit, signal)) &&
+        whitening_->is_drowned(given, fit, residual.data())) {
+      *batch_.status.at(matrix_, signal) = kInaccurate;
+    }
   }
 
   // Writes a solution, in the caller's scale.
-  void report(const Problem<T>& problem, const Outcome<T>& outcome, Size signal) const {
+  Status write(const Dictionary<T>& A, const Problem<T>& problem, const Outcome<T>& outcome,
+               Size signal) const {
     const auto own = [&](const auto& array) { return array.at(matrix_, signal); };
     const bool usable = problem.finite && problem.valid;
     const T blank = usable ? 0 : std::numeric_limits<T>::quiet_NaN();
@@ -230,18 +249,20 @@ class MatrixSolver {
     for (Size i = 0; i < batch_.slots; ++i) {
       mask[i] = i < outcome.x.size();
       indices[i] = mask[i] ? outcome.x.indices[i] : 0;
-      values[i] = mask[i] ? outcome.x.values[i] * problem.unit(A_, indices[i]) : blank;
+      values[i] = mask[i] ? outcome.x.values[i] * problem.unit(A, indices[i]) : blank;
     }
-    const auto [residual_norm, status] = audit(A_, problem, outcome, values);
+    const auto [residual_norm, status] = audit(A, problem, outcome, values);
     *own(batch_.status) = status;
     *own(batch_.num_steps) = outcome.num_steps;
     *own(batch_.residual_norm) = usable ? residual_norm * problem.y_scale : blank;
+    return status;
   }
 
   const Team& team_;
   const Batch<T>& batch_;
   const Size matrix_;
-  Dictionary<T> A_;
+  const std::unique_ptr<const Whitening<T>> whitening_;
+  Dictionary<T> A_;  // which the steps see
   std::vector<T> row_weights_;
   Size most_atoms_ = 1, total_atoms_ = 0;
   double steps_ = 0;
@@ -251,8 +272,9 @@ template <class T>
 void solve(const Team& team, const Batch<T>& batch) {
   if (batch.signals == 0) return;
   const double problems = double(batch.matrices) * batch.signals;
-  const bool shared =
-      repays_a_thread(problems * (batch.typical_steps(batch.slots) + 4) * batch.m * batch.n);
+  const double passes = problems * (batch.typical_steps(batch.slots) + 4) +
+                        double(batch.whiten) * batch.matrices * batch.m;
+  const bool shared = repays_a_thread(passes * batch.m * batch.n);
   team.for_each(batch.matrices, shared,
                 [&](Size matrix) { MatrixSolver<T>(team, batch, matrix).solve(); });
 }

@@ -72,7 +72,7 @@ ffi::Error solve_grid(ffi::ThreadPool pool, Array A, Array y, Array x0, Array k,
                       Array sigma, Array gap_tol, Output indices, Output values, Output mask,
                       Output residual_norm, Output num_steps, Output status,
                       std::string_view method, int64_t l, bool normalize, bool keep_best,
-                      bool nonnegative) {
+                      bool nonnegative, bool whiten) {
   return guarded(pool, A, [&](const Team& team, auto zero) {
     using T = decltype(zero);
     Batch<T> batch = {};
@@ -81,6 +81,7 @@ ffi::Error solve_grid(ffi::ThreadPool pool, Array A, Array y, Array x0, Array k,
     batch.normalize = normalize;
     batch.keep_best = keep_best;
     batch.nonnegative = nonnegative;
+    batch.whiten = whiten;
     batch.matrices = length("A", A, 0);
     batch.signals = length("indices", *indices, 1);
     const Size m = batch.m = length("A", A, 1), n = batch.n = length("A", A, 2);
@@ -89,6 +90,7 @@ ffi::Error solve_grid(ffi::ThreadPool pool, Array A, Array y, Array x0, Array k,
     require(slots > 0 && (batch.is_convex() ? slots == n && m > 0 : slots <= std::min(m, n)),
             "max_k");
     require(l >= 0, "l");
+    require(!whiten || (m <= n && !batch.is_convex()), "whiten");
 
     batch.A = {data_of<const T>("A", A, {batch.matrices, m, n}), m * n, 0};
     const Grid grid = {batch.matrices, batch.signals};
@@ -177,7 +179,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsparse_solve, jaxsparse::solve_grid,
         .Ret<AnyBuffer>().Ret<AnyBuffer>().Ret<AnyBuffer>()
         .Ret<AnyBuffer>().Ret<AnyBuffer>().Ret<AnyBuffer>()
         .Attr<std::string_view>("method").Attr<int64_t>("l")
-        .Attr<bool>("normalize").Attr<bool>("keep_best").Attr<bool>("nonnegative"));
+        .Attr<bool>("normalize").Attr<bool>("keep_best").Attr<bool>("nonnegative")
+        .Attr<bool>("whiten"));
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsparse_draw_matrices, jaxsparse::draw_matrices,
     ffi::Ffi::Bind().Ctx<ffi::ThreadPool>()

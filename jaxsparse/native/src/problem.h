@@ -21,6 +21,10 @@ enum Status : int32_t {
   kRunning = kMaxSteps,  // the verdict of a method that would go on
 };
 
+inline bool is_ok(Status status) {
+  return status == kConverged || status == kSparsityReached || status == kStationary;
+}
+
 // One number for each atom, or with a stride of 0 one for all.
 template <class T>
 struct PerAtom {
