@@ -12,7 +12,8 @@ from jaxsparse.basics import checks
 from jaxsparse.operators.algebra import Operator
 from jaxsparse.operators.foreign import structured
 
-_VALIDATION_SIGNALS = 1024
+# Rare failures decide the mean error. A long run can afford the signals that show them.
+_VALIDATION_SIGNALS, _FOR_A_LONG_RUN, _LONG_RUN = 1024, 4096, 1000
 _VALIDATION_ENTRIES = 2**23
 _HELD_OUT_SHARE = 0.2
 _MAX_DRAWS = 256
@@ -69,7 +70,9 @@ def checked_batch(name: str, data: Any, own: Any) -> Batch:
     return Batch(A, None if x is None else x.astype(dtype), y.astype(dtype))
 
 
-def sources(data: Any, validation: Any, own: Any, batch_size: int, key: PRNGKeyArray) -> Sources:
+def sources(
+    data: Any, validation: Any, own: Any, batch_size: int, steps: int, key: PRNGKeyArray
+) -> Sources:
     training_key, validation_key = jax.random.split(key)
     held_out = None if validation is None else [checked_batch("validation", validation, own)]
     if callable(data):
@@ -78,7 +81,8 @@ def sources(data: Any, validation: Any, own: Any, batch_size: int, key: PRNGKeyA
             keys = (jax.random.fold_in(key, i) for i in count(first))
             return (checked_batch("data", data(key), own) for key in keys)
 
-        held_out = held_out or _enough(drawn(validation_key, 0))
+        wanted = _VALIDATION_SIGNALS if steps < _LONG_RUN else _FOR_A_LONG_RUN
+        held_out = held_out or _enough(drawn(validation_key, 0), wanted)
         return Sources(lambda steps: drawn(training_key, steps + 1), _finite(held_out))
 
     rng = np.random.default_rng(np.asarray(jax.random.key_data(training_key)))
@@ -98,10 +102,10 @@ def first_signals(batches: list[Batch], signals: int) -> list[Batch]:
     return [batch.rows(slice(signals)) for batch in batches[: -(-signals // len(batches[0].y))]]
 
 
-def _enough(draws: Iterator[Batch]) -> list[Batch]:
+def _enough(draws: Iterator[Batch], signals: int) -> list[Batch]:
     first = next(draws)
     entries = sum(leaf.size for leaf in jax.tree.leaves(first))
-    wanted = min(-(-_VALIDATION_SIGNALS // len(first.y)), _MAX_DRAWS)
+    wanted = min(-(-signals // len(first.y)), _MAX_DRAWS)
     batches = [first, *islice(draws, min(wanted - 1, _VALIDATION_ENTRIES // entries))]
     if first.A is not None:
         return batches

@@ -1,8 +1,10 @@
 """A good start for training, found without a gradient: a few numbers that all layers share."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -49,17 +51,19 @@ def best_constants(
     turns, axes = np.zeros(len(knobs)), np.eye(len(knobs))
     for knob, axis in zip(knobs, axes, strict=True):
         turns = min((turns + turn * axis for turn in knob.survey), key=partial(loss, few))
+    starts = [turns]
     if len(knobs) > 1:
         simplex = turns + np.vstack([0 * turns, axes / 2])
         options = {"initial_simplex": simplex, "maxfev": _TRIALS_PER_KNOB * len(knobs)}
         with np.errstate(invalid="ignore"):  # a model that diverges has an infinite loss
             search = partial(scipy.optimize.minimize, method="Nelder-Mead", options=options)
-            turns = search(partial(loss, few), turns).x
+            starts.append(search(partial(loss, few), turns).x)
 
-    best = loss(held_out, turns)
-    for width in (1 / 2, 1 / 4, 1 / 8):
-        nearby = [(loss(held_out, t), t) for t in turns + np.outer([-width, width], axes[0])]
-        best, turns = min((best, turns), *nearby, key=lambda pair: pair[0])
+    # A few signals show no rare failure, so what suits them best may be too bold.
+    best, turns = min(((loss(held_out, t), t) for t in starts), key=itemgetter(0))
+    for width, axis in itertools.product((1 / 2, 1 / 4, 1 / 8), axes):
+        nearby = [(loss(held_out, t), t) for t in turns + np.outer([-width, width], axis)]
+        best, turns = min((best, turns), *nearby, key=itemgetter(0))
     return turned(turns)
 
 

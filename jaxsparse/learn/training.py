@@ -72,8 +72,8 @@ def fit(
         loss: A function `(model, x, y)` of a batch, to one number. The default is the NMSE in dB.
         batch_size: How many rows of the arrays a step takes.
         optimizer: Any Optax optimiser. The default is Adam with clipping and a cosine schedule.
-        validation: Arrays as for `data`. By default a fifth of the arrays is held out, or the
-            function is drawn from, up to 1024 signals.
+        validation: Arrays as for `data`. By default a fifth of the arrays is held out, up to
+            1024 signals. A function gives 1024, or 4096 from 1000 steps on.
         tune: Whether to start an `Unrolled` from the best constants, if they beat it as it is.
         layerwise: Whether the first half of the steps trains one layer, then two, and so on.
         checkpoint: A file in which to keep the run. The same call then goes on where it stopped.
@@ -85,7 +85,7 @@ def fit(
     steps, key = checks.static_integer("steps", steps, 0), checks.random_key(key)
     batch_size = checks.static_integer("batch_size", batch_size, 1)
     own = model.A if isinstance(model, Unrolled) else None
-    batches_after, held_out = sources(data, validation, own, batch_size, key)
+    batches_after, held_out = sources(data, validation, own, batch_size, steps, key)
     if held_out[0].x is None and loss is None and not hasattr(model, "A"):
         raise TypeError("to train on y alone, pass a loss, or give the model its matrix as `A`")
     objective = Objective(loss, mesh_of(devices, jax.local_devices()))

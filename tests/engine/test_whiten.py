@@ -120,7 +120,10 @@ def test_one_weak_sensor_gives_no_wrong_answer_that_is_ok(name):
 
 def test_diagnose_suggests_it_where_it_helps(tmp_path, capsys):
     ones = np.random.default_rng(0).integers(2, size=(8, 40))
-    for A, words in [(ones, "Try whiten"), (ones * np.r_[1e-3, np.ones(7)][:, None], "amplify noise")]:
+    for A, words in [
+        (ones, "Try whiten"),
+        (ones * np.r_[1e-3, np.ones(7)][:, None], "amplify noise"),
+    ]:
         np.save(tmp_path / "A.npy", A)
         assert main(["diagnose", str(tmp_path / "A.npy")]) == 0 and words in capsys.readouterr().out
     np.save(tmp_path / "A.npy", np.c_[np.eye(8), scipy.linalg.hadamard(8)])
