@@ -7,7 +7,7 @@ import sys
 from importlib.metadata import version
 from importlib.util import find_spec
 
-from benchmarks import commands, convex, tables, training
+from benchmarks import commands, convex, recovering, tables, training
 
 
 def main() -> None:
@@ -35,6 +35,7 @@ def main() -> None:
         "devices": tables.devices,
         "reading": tables.reading,
         "gradient": tables.gradient,
+        "recovering": recovering.table,
         "training": training.table,
         "compiling": tables.compiling,
         "growth": tables.growth,
