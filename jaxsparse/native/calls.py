@@ -38,7 +38,7 @@ def solve(
     method: str,
     normalize: bool,
     keep_best: bool,
-    whiten: bool,
+    whiten: bool = False,
     l: int = 0,
     nonnegative: bool = False,
 ) -> list[Array]:

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import SOLVERS, problem, relative_error, slow_but_for, true_residual_norm
+from helpers import problem, relative_error, slow_but_for, true_residual_norm
 
 import jaxsparse as js
 from jaxsparse import Status
@@ -12,6 +12,8 @@ from jaxsparse import extend as ex
 from jaxsparse import operators as ops
 from jaxsparse.cli import main
 from jaxsparse.solvers.omp import OMP
+
+KINDS = ["ost", "mp", "omp", "ols", "romp", "cosamp", "subspace_pursuit", "iht", "htp", "ompr"]
 
 
 def by_hand(A, y, normalize=True):
@@ -48,12 +50,13 @@ def check_against_by_hand(name, A, ys, **options):
     return solution, white
 
 
-@pytest.mark.parametrize("name", slow_but_for("omp", "htp", among=SOLVERS))
+@pytest.mark.parametrize("name", slow_but_for("omp", "htp", among=KINDS))
 def test_it_takes_the_whitened_support_and_fits_as_given(name, x64):
     solution, white = check_against_by_hand(name, *skewed(), max_steps=30)
     np.testing.assert_array_equal(solution.status, white.status)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "options"),
     [
@@ -118,6 +121,7 @@ def test_one_weak_sensor_gives_no_wrong_answer_that_is_ok(name):
     assert wrong.sum() > 8 and not (wrong & solution.ok).any()
 
 
+@pytest.mark.slow
 def test_diagnose_suggests_it_where_it_helps(tmp_path, capsys):
     ones = np.random.default_rng(0).integers(2, size=(8, 40))
     for A, words in [

@@ -75,6 +75,7 @@ def test_gradients_are_finite_and_not_zero_and_a_is_frozen(method):
     assert gradient.step_sizes[:2].all() and in_y.any() and not gradient.A.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "step"), [("iht", 0.4), ("htp", 0.6), ("ompr", 0.6)])
 def test_the_relaxed_gradient_is_that_of_the_mean_loss(method, step):
     """Over many signals the jumps add up to a slope, which finite differences can measure."""
@@ -124,6 +125,7 @@ def test_fit_returns_the_start_when_training_does_harm():
     assert log.best_step == 0 and eqx.tree_equal(model, start)
 
 
+@pytest.mark.slow
 def test_fit_on_complex_y_alone_with_learned_weights(capsys):
     B, x, ys = problem(M, N, K, dtype=np.complex64, batch=(400,))
     start = Unrolled("iht", B, K, depth=3, step=0.4, weights="learned")

@@ -111,12 +111,13 @@ def test_training_gains_at_any_scale(method):
     assert log.skipped == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options"),
     [
         ("alista", {}),
-        pytest.param("htp", {"k": 70, "step": 0.8}, marks=pytest.mark.slow),
-        pytest.param("vamp", {"normalize": False}, marks=pytest.mark.slow),
+        ("htp", {"k": 70, "step": 0.8}),
+        ("vamp", {"normalize": False}),
     ],
 )
 def test_an_operator_is_as_its_matrix(method, options, x64):
@@ -130,6 +131,7 @@ def test_an_operator_is_as_its_matrix(method, options, x64):
     np.testing.assert_allclose(gradient.step_sizes, slope.step_sizes, rtol=0.02, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_model_for_an_image_holds_no_matrix():
     rows = np.arange(0, 256**2, 3)
     operator = ops.PartialDCT(256**2, rows, key=KEY).with_column_norms(3**-0.5)
@@ -165,6 +167,7 @@ def test_analytic_weights_of_a_large_stack_are_those_of_each_matrix():
     np.testing.assert_allclose(found[7], model.W, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_with_matrix_works_the_weights_out_anew(x64):
     B, _, y = problem(40, 70, 5, seed=1, dtype=float)
     moved = Unrolled("hyperlista", A, depth=3).with_matrix(B)

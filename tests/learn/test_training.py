@@ -85,14 +85,17 @@ def test_layerwise_training_deepens_the_loss_one_layer_at_a_time():
 
 
 def run(path, steps=60, **options):
-    start = Unrolled("ista", np.eye(4, 8, dtype="f") + 0.25, depth=2, step=0.25, momentum=True)
+    options = {"batch_size": 8, "checkpoint": path, **QUIET, **options}
+    B = np.eye(4, 8, dtype="f") + 0.25
+    start = Unrolled("ista", B, depth=2, step=0.25, momentum=True, threshold="absolute")
     x = np.eye(8, dtype="f")[np.arange(40) % 8] * np.arange(40, dtype="f")[:, None]
     data = x, x[:, :4] + x.sum(axis=1, keepdims=True) / 4
-    return fit(start, data, KEY, steps, batch_size=8, checkpoint=path, **QUIET | options)
+    return fit(start, data, KEY, steps, **options)
 
 
 def test_a_killed_run_goes_on_to_the_same_end(tmp_path, monkeypatch):
     whole, whole_log = run(None)
+    assert whole_log.best_step > 40  # so that the end depends on what follows the kill
     ticks = iter(range(45))
     with monkeypatch.context() as patch, pytest.raises(StopIteration):
         patch.setattr("tqdm.tqdm.update", lambda bar: next(ticks))

@@ -14,6 +14,7 @@ def drawn(**settings):
     return jax.device_get(mc.problem(KEY, M, N, K, **settings))
 
 
+@pytest.mark.slow
 def test_matrices():
     A = drawn(matrix={"name": "correlated", "correlation": 0.8}).A
     assert [np.diag(A.T @ A, lag).mean() for lag in (0, 1, 3)] == pytest.approx(
@@ -34,6 +35,7 @@ def test_matrices():
     np.testing.assert_allclose(A, rows / np.linalg.norm(rows, axis=0), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_signals():
     x = drawn(signal="nonnegative").x
     assert (x > 0).sum() == np.count_nonzero(x) == K

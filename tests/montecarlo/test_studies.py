@@ -124,6 +124,7 @@ def test_a_config_names_a_matrix_code_and_a_model_and_draws_its_pictures(tmp_pat
         assert row.nmse_db == pytest.approx(float(js.learn.nmse_db(found, x)), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_an_operator_gives_the_rows_of_its_matrix(tmp_path):
     operator = js.operators.PartialDCT(32, np.arange(3, 19), key=KEY)
     config = {"solvers": ["mp", lambda A, y: np.asarray(y) @ A], "k": 3, "trials": 4, "snr_db": 30}

@@ -120,6 +120,7 @@ def test_what_a_solver_does_not_use_or_changes_itself_is_no_change(tmp_path):
         assert mc.sweep(CONFIG | {"solvers": [function]}, tmp_path)[0].trials == 4
 
 
+@pytest.mark.slow
 def test_a_fingerprint_is_the_same_in_every_process():
     script = """if True:
         import logging, threading, jax, numpy as np, jaxsparse as js
@@ -139,6 +140,7 @@ def test_a_fingerprint_is_the_same_in_every_process():
     assert fingerprint(weights) != fingerprint(weights + (np.arange(10_000) == 5000))
 
 
+@pytest.mark.slow
 def test_earlier_settings_of_jax_do_not_reach_a_sweep(tmp_path, both_paths):
     with jax.threefry_partitionable(False):
         other = mc.success_rate("ost", KEY, 9, 16, 2, 8).outcomes.error

@@ -146,6 +146,7 @@ def test_a_kept_intercept(name):
     np.testing.assert_allclose(solution.x, np.c_[x, np.tile([0, 5], (64, 1))], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_kept_atoms_bear_no_penalty(x64):
     A, _, y = problem(20, 40, 8, dtype=np.float64)
     A, y = np.c_[np.ones(20), A], y + 3
@@ -173,6 +174,7 @@ def test_k_counts_the_kept_atoms():
         js.omp(A, y, 1, keep=[-1])
 
 
+@pytest.mark.slow
 def test_atoms_that_are_mostly_intercept():
     A, x, y = problem(50, 80, 10, seed=3)
     offset = np.c_[np.ones(50, np.float32), A + 10]

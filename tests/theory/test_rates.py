@@ -68,6 +68,7 @@ def test_ompr_gains_its_share_in_each_step_and_bears_noise(l, x64):
     assert theory.convergence("ompr", A, K, step=1.01 * high, l=l) is None
 
 
+@pytest.mark.slow
 def test_solvers_recover_where_their_conditions_hold_and_not_where_none_does(x64):
     report, x = theory.guarantees(A, K, l=2), signals(24, signs=True)
     assert {c.verdict for c in report.conditions[-5:]} == {"holds"}
@@ -85,6 +86,7 @@ def test_solvers_recover_where_their_conditions_hold_and_not_where_none_does(x64
     assert js.basis_pursuit(twins, twins[:, -1]).x[-1] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_an_index_changes_iterates_no_more_often_than_its_bound(x64):
     rate, x = theory.convergence("iht", WIDE_A, K).rate, signals(96, signs=True, count=50)
     options = {"step": 1, "max_steps": 4, "iterate": "last"}

@@ -95,6 +95,7 @@ def test_memory_stays_far_below_the_gram_matrix():
         assert jax.jit(function).lower(A).compile().memory_analysis().temp_size_in_bytes < 6e8
 
 
+@pytest.mark.slow
 def test_the_report_gives_each_verdict_where_it_is_due():
     A = spikes_and_sines(256)  # μ = 1/16, so δ(s) lies between √⌊s²/4⌋/16 and (s − 1)/16
     assert verdicts(theory.guarantees(A, 8))["omp", "μ"] == "holds"
