@@ -2,7 +2,7 @@
 
 import time
 import timeit
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import jax
@@ -29,8 +29,12 @@ def table() -> Iterator[str]:
         for solver in solvers:
             solve = partial(jax.jit(jax.vmap(solver, (axis, 0))), *problems)
             counts.append(int((np.linalg.norm(solve() - x, axis=1) <= 0.01 * K**0.5).sum()))
-            runs = timeit.repeat(lambda solve=solve: solve().block_until_ready(), number=1)
+            runs = timeit.repeat(partial(_finished, solve), number=1)
             times.append(1e3 * min(runs))
         ours, theirs = times
         recovered = " / ".join(map(str, counts))
         yield f"| {name} | {ours:.0f} | {theirs:.0f} | {theirs / ours:.1f}× | {recovered} |"
+
+
+def _finished(solve: Callable[[], jax.Array]) -> None:
+    solve().block_until_ready()

@@ -57,6 +57,8 @@ def _ista(kind: type[shrinking.ISTA], start: Start) -> Layer:
 
 
 def _fista(start: Start) -> Layer:
+    if start.momenta is not None:
+        return _ista(shrinking.FISTA, start)
     t = [1.0, 1.0]
     for _ in start.steps[1:]:
         t.append((1 + (1 + 4 * t[-1] ** 2) ** 0.5) / 2)

@@ -16,11 +16,11 @@ from jaxsparse.basics import checks
 from jaxsparse.basics.checks import Data
 from jaxsparse.basics.numerics import matmul
 from jaxsparse.engine import whitened
-from jaxsparse.learn import methods, sensing
+from jaxsparse.learn import arguments, methods, sensing
 from jaxsparse.learn.forward import Stack, refitted, through_layers
 from jaxsparse.learn.layer import Layer
 from jaxsparse.learn.layers.adapters import AlgorithmStep, Step
-from jaxsparse.learn.methods import Method, Start
+from jaxsparse.learn.methods import Start
 from jaxsparse.learn.sensing import Linear, Sensing
 from jaxsparse.operators.algebra import Operator
 from jaxsparse.steps.algorithm import Algorithm, DenseAlgorithm
@@ -100,11 +100,11 @@ class Unrolled(eqx.Module):
         is_flag = isinstance(momentum, bool | np.bool_)
         momenta: Any = (0.0 if momentum else None) if is_flag else momentum
         given = {"k": k, "step": step, "momentum": momenta, "l": l, "threshold": threshold}
-        _check_options(self.method, kind, given)
-        self.k = _sparsity(k, self.A) if "k" in kind.takes else None
+        arguments.check_options(self.method, kind, given)
+        self.k = arguments.sparsity(k, self.A) if "k" in kind.takes else None
         self.l = checks.static_integer("l", 1 if l is None else l, 1) if "l" in kind.takes else None
         self.depth = checks.static_integer("depth", depth, 1)
-        self.weights = _weights(self.method, kind, weights, self.A)
+        self.weights = arguments.weights_of(self.method, kind, weights, self.A)
         self.threshold = None
         if "threshold" in kind.takes:
             choices = ("relative", "absolute")
@@ -149,18 +149,7 @@ class Unrolled(eqx.Module):
         They may come from `options`, which gives the depth too, or from `tune`, with a default
         depth of 16. Those that say when to stop are left out.
         """
-        method = checks.choice("method", method, ("iht", "htp", "ompr"))
-        stopping = ("max_steps", "max_k", "iterate", "atol", "rtol")
-        own = {name: value for name, value in options.items() if name not in stopping}
-        for name in own:
-            checks.choice("an option", name, ("step", "momentum", "l", "normalize", "whiten"))
-        if method == "iht" and own.get("step") is None:
-            raise ValueError("iht's normalised step cannot be unrolled; add a step to the options")
-        if depth is None:
-            depth = options.get("max_steps", 16) if options.get("iterate") == "last" else 16
-        for name in own.keys() & {"step", "momentum"}:
-            own[name] = np.resize(own[name], checks.static_integer("depth", depth, 1))
-        return Unrolled(method, A, k, depth, **own)
+        return Unrolled(method, A, k, **arguments.from_solver(method, options, depth))
 
     def __call__(self, y: Data) -> Inexact[Array, "*batch n"]:
         """The dense x after the last layer, for y of shape (m,) or (batch, m)."""
@@ -191,7 +180,7 @@ class Unrolled(eqx.Module):
                 f"B has shape {A.shape} and dtype {dtypes[1]}"
             )
         if self.k is not None:
-            _sparsity(self.k, model.A)
+            arguments.sparsity(self.k, model.A)
         learned = self.W if self.weights == "learned" else None
         W, prepared, norms = model._kept_of(model._afresh(checks.working_dtype(model.A), learned))
         return model._with(W=W, prepared=prepared, norms=norms)
@@ -204,7 +193,7 @@ class Unrolled(eqx.Module):
         if self.method not in ("iht", "htp", "ompr") or self.weights != "adjoint":
             raise TypeError(
                 "only 'iht', 'htp' and 'ompr' with weights='adjoint' are an ordinary solver's "
-                f"steps, but this is {_name(self.method)} with weights={self.weights!r}; "
+                f"steps, but this is {arguments.name_of(self.method)} with weights={self.weights!r}; "
                 "use with_matrix to run it elsewhere"
             )
         learned = {"step": self.step_sizes, "momentum": self.momenta}
@@ -309,33 +298,3 @@ def _run(model: Unrolled, y: Array, every_layer: bool) -> Array:
         return jax.vmap(refit)(x) if every_layer else refit(x)
 
     return one(y) if y.ndim == 1 else jax.vmap(one)(y)
-
-
-def _name(method: Any) -> str:
-    return repr(method) if isinstance(method, str) else getattr(method, "__name__", repr(method))
-
-
-def _check_options(method: Any, kind: Method, given: dict[str, Any]) -> None:
-    for option, value in given.items():
-        if value is not None and option not in kind.takes:
-            mend = "; pass depth by keyword" if option == "k" else ""
-            error = ValueError if option == "momentum" else TypeError
-            raise error(f"{_name(method)} takes no {option}, but {option} = {value!r}{mend}")
-
-
-def _sparsity(k: Any, A: Linear) -> int:
-    return checks.static_integer("k", k, 1, min(A.shape), "min(m, n)")
-
-
-def _weights(method: Any, kind: Method, weights: Any, A: Linear) -> str:
-    if weights is None:
-        too_dense = kind.weights[0] == "learned" and isinstance(A, Operator)
-        return kind.weights[int(too_dense)]
-    if (method, checks.choice("weights", weights, methods.WEIGHTS)) == ("alista", "adjoint"):
-        return "analytic"
-    if weights not in kind.weights:
-        choices = " or ".join(map(repr, kind.weights))
-        raise ValueError(
-            f"{_name(method)} has its own back-projection, so weights must be {choices}"
-        )
-    return weights

@@ -217,8 +217,8 @@ class Bench:
             own = [(i, task) for i, task in enumerate(row) if task]
             if own and own[0][1] in self._max_steps:
                 counts = (_each(row, np.int32, f) for f in (lambda t: t.k, self._max_steps.get))
-                arguments = self._solvers[own[0][1]], self._mesh, *problems, *counts
-                found = self._warm(own[0][1], partial(programs.solve_by_kernel, *arguments))
+                solve = partial(programs.solve_by_kernel, self._solvers[own[0][1]], self._mesh)
+                found = self._warm(own[0][1], partial(solve, *problems, *counts))
                 yield from ((t, i, Answers(*(a[:count, i] for a in found))) for i, t in own)
                 continue
             for i, task in own:
