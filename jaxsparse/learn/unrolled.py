@@ -193,8 +193,8 @@ class Unrolled(eqx.Module):
         if self.method not in ("iht", "htp", "ompr") or self.weights != "adjoint":
             raise TypeError(
                 "only 'iht', 'htp' and 'ompr' with weights='adjoint' are an ordinary solver's "
-                f"steps, but this is {arguments.name_of(self.method)} with weights={self.weights!r}; "
-                "use with_matrix to run it elsewhere"
+                f"steps, but this is {arguments.name_of(self.method)} with "
+                f"weights={self.weights!r}; use with_matrix to run it elsewhere"
             )
         learned = {"step": self.step_sizes, "momentum": self.momenta}
         options = {
