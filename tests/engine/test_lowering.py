@@ -142,7 +142,8 @@ def test_an_index(kind):
 
 
 @pytest.mark.parametrize(
-    ("method", "k"), [("iht", 3), ("ompr", 3), ("alista", None), ("vamp", None)]
+    ("method", "k"),
+    [("iht", 3), ("ompr", 3), *((name, None) for name in ("na_alista", "lamp", "lista", "vamp"))],
 )
 def test_a_training_step(method, k):
     model, optimizer = js.learn.Unrolled(method, A, k, depth=2), optax.adam(0.1)
@@ -153,6 +154,10 @@ def test_a_training_step(method, k):
         return eqx.apply_updates(learning, optimizer.update(gradient, state)[0])
 
     check_lowering(step, learning, frozen, optimizer.init(learning), X, Y)
+
+
+def test_whitening_with_a_schedule():
+    check_lowering(lambda A, y: js.htp(A, y, 3, step=[1, 2], momentum=0.5, whiten=True).x, A, Y)
 
 
 def test_the_layout_follows_the_platform_that_is_lowered_for():

@@ -72,7 +72,7 @@ def launch(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_killed_process_loses_nothing_and_the_run_resumes(launch, tmp_path):
+def test_a_killed_process_loses_nothing_and_the_run_resumes_and_grows(launch, tmp_path):
     writer, other = launch(CONFIG, CONFIG)
     folder, deadline = tmp_path / "out0", time.monotonic() + SECONDS
     while not ((folder / "trials.sqlite").exists() and mc.load(folder)):
@@ -83,9 +83,12 @@ def test_a_killed_process_loses_nothing_and_the_run_resumes(launch, tmp_path):
     assert "start all processes again" in writer.communicate(timeout=SECONDS)[1]
     assert writer.returncode == 1 and stored <= mc.load(folder)[0].trials < 301
 
-    assert [process.wait(SECONDS) for process in launch(CONFIG, CONFIG, slurm=True)] == [0, 0]
+    grown = CONFIG.replace('["mp"]', '["omp", "mp"]').replace("[1, 3]", "[1, 2, 3]")
+    grown = grown.replace("301", "311") + 'metrics = ["seconds"]\n'
+    assert [process.wait(SECONDS) for process in launch(grown, grown, slurm=True)] == [0, 0]
     alone = mc.sweep(tmp_path / "0.toml", tmp_path / "alone")
-    assert [(r.trials, r.successes) for r in mc.load(folder)] == [(301, r.successes) for r in alone]
+    found = [(r.solver, r.k, r.trials, r.successes) for r in mc.load(folder)]
+    assert found == [(r.solver, r.k, 311, r.successes) for r in alone] and len(found) == 6
     assert (folder / "results.csv").exists() and not (tmp_path / "out1").exists()
 
 
