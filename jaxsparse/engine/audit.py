@@ -36,8 +36,8 @@ class Outcome(NamedTuple):
 def solution_of(answer: Answer, matrix: Scaled, task: Task, outcome: Outcome) -> Solution:
     A, n, problem = matrix.whole or matrix.dictionary, matrix.dictionary.shape[1], task.problem
     x = _unscaled(matrix.dictionary, task, outcome.x)
-    returned = Sparse(x.indices, quotient(x.values, _units(A, problem, x.indices)))
-    r = task.y_whole - _image(A, returned)
+    returned = Sparse(x.indices, quotient(x.values, units_of(A, problem, x.indices)))
+    r = task.y_whole - image_of(A, returned)
     residual_norm = safe_norm(r)
 
     doubt, size = (problem.over_channels(v) for v in (_doubt(A, problem, returned), residual_norm))
@@ -78,7 +78,7 @@ def solution_of(answer: Answer, matrix: Scaled, task: Task, outcome: Outcome) ->
     )
 
 
-def _units(A: Dictionary, problem: Problem, indices: Support) -> Float[Array, " slots"]:
+def units_of(A: Dictionary, problem: Problem, indices: Support) -> Float[Array, " slots"]:
     """What a coefficient of 1 on each atom is in the caller's scale."""
     return A.scales(indices) * problem.y_scale
 
@@ -86,7 +86,7 @@ def _units(A: Dictionary, problem: Problem, indices: Support) -> Float[Array, " 
 def _unscaled(A: Dictionary, task: Task, x: Sparse) -> Sparse:
     """x in the caller's scale, after the kept atoms."""
     problem, n = task.problem, A.shape[1]
-    indices, values = x.indices, x.values * _units(A, problem, x.indices)
+    indices, values = x.indices, x.values * units_of(A, problem, x.indices)
     if A.kept is not None and task.y_kept is not None:
         indices = jnp.concatenate([A.kept.indices, indices])[:n]
         values = jnp.concatenate([A.kept.fitted(task.y_kept, x) * problem.y_scale, values])[:n]
@@ -104,7 +104,7 @@ def _shown(task: Task, x: Sparse, residual_norm: Array, n: int) -> dict[str, Arr
     }
 
 
-def _image(A: Dictionary, x: Sparse) -> Inexact[Array, " m"]:
+def image_of(A: Dictionary, x: Sparse) -> Inexact[Array, " m"]:
     """Ax. An x in n slots must not gather a copy of A."""
     n = A.shape[1]
     return A.mv(x.dense(n)) if x.indices.size == n else A.combined(x)

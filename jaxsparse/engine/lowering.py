@@ -22,7 +22,6 @@ from jaxsparse.engine.placement import (
     within_mesh_of,
 )
 from jaxsparse.engine.plan import Plan, Workload, plan_for
-from jaxsparse.engine.solution import Solution
 from jaxsparse.native import calls, loader
 from jaxsparse.operators.algebra import Operator
 from jaxsparse.steps.index import Searchable
@@ -103,11 +102,11 @@ def _on_one_device(
     flattening, (sources, requests, _) = _flattened(job, leaves)
     sources, signals = jax.tree.map(lambda leaf: leaf.squeeze(1), sources), flattening.shape[1]
     if kernels:
-        solution = _by_kernel(job, kernels, signals, sources, requests)
+        fields = _by_kernel(settings, kernels, sources, requests, signals)
     else:
         plan = _plan(settings, source, request, signals, on_cpu, columns)
-        solution = batching.solve_grid(settings, plan, columns, sources, requests)
-    return [flattening.restored(field) for field in jax.tree.leaves(solution)]
+        fields = jax.tree.leaves(batching.solve_grid(settings, plan, columns, sources, requests))
+    return [flattening.restored(field) for field in fields]
 
 
 def _plan(
@@ -136,14 +135,13 @@ def _plan(
 
 
 def _by_kernel(
-    job: Job, kernels: loader.Kernels, signals: int, sources: Source, requests: Request
-) -> Solution:
-    settings = job.settings
+    settings: Settings, kernels: loader.Kernels, sources: Source, requests: Request, signals: int
+) -> list[Array]:
     algorithm, A = settings.algorithm.filled(requests.parameters), sources.A
     assert not isinstance(A, Operator) and algorithm._kernel is not None
     numbers, constants = algorithm._for_kernel(A.dtype, settings.shape[1])
     shared = {name: getattr(requests, name) for name in ("k", "max_steps", "atol", "rtol")}
-    fields = calls.solve(
+    return calls.solve(
         kernels,
         A,
         requests.y,
@@ -157,7 +155,6 @@ def _by_kernel(
         whiten=settings.whiten,
         **constants,
     )
-    return job.solution(fields)
 
 
 def _flattened(job: Job, leaves: Sequence[Array]) -> tuple[Flattening, Operands]:

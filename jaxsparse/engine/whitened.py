@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jaxsparse.basics import rounding
 from jaxsparse.basics.numerics import epsilon, matmul, norm, squared
 from jaxsparse.basics.tangents import quotient, without_derivative
-from jaxsparse.engine.audit import Outcome, solution_of
+from jaxsparse.engine.audit import Outcome, image_of, solution_of, units_of
 from jaxsparse.engine.job import Request, Settings, Source
 from jaxsparse.engine.options import DEFAULT_RTOL_IN_EPSILONS
 from jaxsparse.engine.scaling import Scaled, Task, scaled
@@ -129,10 +129,9 @@ def finished(
 def _last_fit(algorithm: Algorithm, given: Scaled, task: Task, x: Sparse) -> State:
     """x is in the caller's scale."""
     A, problem = given.dictionary, task.problem
-    start = Sparse(x.indices, quotient(x.values, A.scales(x.indices) * problem.y_scale))
+    start = Sparse(x.indices, quotient(x.values, units_of(A, problem, x.indices)))
     fit = algorithm.last_fit(A, problem, start)
-    is_dense = fit.indices.size == A.shape[1]  # which must not gather a copy of A
-    return State.of(fit, problem.y - (A.mv(fit.dense(A.shape[1])) if is_dense else A.combined(fit)))
+    return State.of(fit, problem.y - image_of(A, fit))
 
 
 def _is_drowned(given: Scaled, rows: Rows, task: Task, state: State) -> Bool[Array, ""]:

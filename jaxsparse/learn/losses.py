@@ -15,11 +15,11 @@ from jaxtyping import Array, Float
 from jaxsparse.basics import checks, stacks
 from jaxsparse.basics.checks import Data
 from jaxsparse.basics.devices import SPLIT, WHOLE
-from jaxsparse.basics.numerics import epsilon, matmul, power_of_two_near, squared
+from jaxsparse.basics.numerics import epsilon, power_of_two_near, squared
+from jaxsparse.ensembles.drawing import applied
 from jaxsparse.learn.data import Batch
 from jaxsparse.learn.modules import on_matrix
 from jaxsparse.learn.unrolled import Unrolled
-from jaxsparse.operators.algebra import Operator
 
 Loss = Callable[[Any, Any, Array], Float[Array, ""]]
 
@@ -112,8 +112,6 @@ def _estimates(model: Any, of_y: bool, rows: Batch) -> Array:
 
     def one(row: Batch) -> Array:
         own = model if row.A is None else on_matrix(model, row.A)
-        if not of_y:
-            return own(row.y)
-        return own.A.mv(own(row.y)) if isinstance(own.A, Operator) else matmul(own.A, own(row.y))
+        return applied(own.A, own(row.y)) if of_y else own(row.y)
 
     return jax.vmap(one)(rows)

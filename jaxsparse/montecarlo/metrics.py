@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsparse.basics import checks
+from jaxsparse.basics.numerics import squared
 from jaxsparse.ensembles.matrices import MATRICES
 from jaxsparse.ensembles.noises import NOISES
 from jaxsparse.ensembles.signals import SIGNALS
@@ -46,11 +47,11 @@ class Judge(NamedTuple):
     def functions(self) -> dict[str, Metric]:
         return {name: metric for name, metric in self.metrics.items() if metric}
 
-    def columns(self, trials: range, answers: Answers, x: np.ndarray) -> dict[str, np.ndarray]:
+    def columns(self, trials: range, answers: Answers, x: Any) -> dict[str, Any]:
         found, true = (answers.x != 0) & np.isfinite(answers.x), x != 0
         hits, chosen, wanted = (mask.sum(axis=-1) for mask in (found & true, found, true))
         with np.errstate(all="ignore"):
-            misses, energy = (_energy(v) for v in (answers.x - x, x))
+            misses, energy = (squared(v).sum(axis=-1) for v in (answers.x - x, x))
             error, recall = (misses / energy) ** 0.5, hits / wanted
         exact = (hits == chosen) & (hits == wanted) & ~np.isnan(misses)
         measures = {
@@ -98,7 +99,3 @@ def named_metrics(given: Any) -> dict[str, Metric | None]:
             )
         metrics[name] = metric
     return metrics
-
-
-def _energy(v: np.ndarray) -> np.ndarray:
-    return (v.real**2 + v.imag**2 if np.iscomplexobj(v) else v**2).sum(axis=-1)
