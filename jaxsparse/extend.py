@@ -38,6 +38,7 @@ from jaxsparse.engine.options import LoopOptions, Options, OptionsWithoutK
 from jaxsparse.engine.solution import Solution
 from jaxsparse.steps.algorithm import Algorithm, Answer, DenseAlgorithm, GrowingAlgorithm, Lookups
 from jaxsparse.steps.dictionary import Dictionary
+from jaxsparse.steps.groups import Groups, weights_by_atom
 from jaxsparse.steps.least_squares import fit, iterative_fit, nonnegative_fit
 from jaxsparse.steps.norm import squared_norm
 from jaxsparse.steps.penalty import Penalty
@@ -70,6 +71,7 @@ __all__ = [
     "Data",
     "DenseAlgorithm",
     "Dictionary",
+    "Groups",
     "GrowingAlgorithm",
     "Linear",
     "Lookups",
@@ -128,5 +130,6 @@ __all__ = [
     "thresholded",
     "union",
     "updated_if",
+    "weights_by_atom",
     "weights_parameter",
 ]

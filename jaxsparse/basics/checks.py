@@ -18,6 +18,7 @@ Count = int | np.integer | Array
 Real = float | np.floating | Array
 
 _QUICK_IN_NUMPY = 2**24  # entries that it checks sooner than XLA would compile a check
+_IF_NOT_MEASURED = ", or leave out what was not measured by the option observed"
 
 
 class Typed(Protocol):
@@ -58,7 +59,8 @@ def borrowed_array(name: str, value: Any) -> Array | np.ndarray:
     if hasattr(value, "toarray") or hasattr(value, "todense"):
         raise TypeError(f"{name} is a sparse {type(value).__name__}; pass {name}.todense()")
     if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; remove them, or pass {name}.filled(0)")
+        mend = " with observed=~y.mask" * (name == "y")
+        raise ValueError(f"{name} has masked entries; remove them, or pass {name}.filled(0){mend}")
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -97,15 +99,16 @@ def finite_array(name: str, array: Array | np.ndarray, dtype: np.dtype) -> Array
     else:
         with jax.ensure_compile_time_eval():
             finite = bool(jax.device_get(_all_finite(cast)))
+    mend = "remove or replace NaN and Inf" + _IF_NOT_MEASURED * (name in ("y", "Y"))
     if not finite and isinstance(cast, jax.Array) and len(cast.devices()) > 1:
-        raise ValueError(f"{name} must be finite; remove or replace NaN and Inf")  # not gathered
+        raise ValueError(f"{name} must be finite; {mend}")  # not gathered
     if not finite:
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(np.asarray(cast)))[0])
         value = np.asarray(array)[where]
         found = f"{name}{list(where)} is {value}"
         if np.isfinite(value):
             raise ValueError(f"{found}, too large for {dtype}; rescale it or turn on x64 mode")
-        raise ValueError(f"{found}, but {name} must be finite; remove or replace NaN and Inf")
+        raise ValueError(f"{found}, but {name} must be finite; {mend}")
     return cast if isinstance(cast, jax.Array) else jax.device_put(cast)
 
 

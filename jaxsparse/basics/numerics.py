@@ -43,10 +43,14 @@ def norm(v: Inexact[Array, " size"]) -> Float[Array, ""]:
     return jnp.sqrt(energy(v))
 
 
+def safe_root(squares: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with a derivative of 0 at 0."""
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
 def safe_norm(v: Inexact[Array, " size"]) -> Float[Array, ""]:
     """`norm`, with a derivative of 0 at 0."""
-    squares = energy(v)
-    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    return safe_root(energy(v))
 
 
 def power_of_two_near(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

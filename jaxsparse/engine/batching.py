@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from jaxsparse.basics import stacks
 from jaxsparse.basics.numerics import matmul
-from jaxsparse.engine import loop, whitened
+from jaxsparse.engine import loop, observing, whitened
 from jaxsparse.engine.job import Request, Settings, Source
 from jaxsparse.engine.plan import BLOCK, Plan, Storage
 from jaxsparse.engine.scaling import Scaled, Task, posed, scaled
@@ -49,6 +49,9 @@ def solve_grid(
 
     def solve_matrix(item: tuple[Source, Request]) -> Solution:
         source, requests = item
+        if has_own_patterns(requests):  # then each signal normalises the columns for itself
+            one = partial(solve_one, settings, source)
+            return stacks.map_items(one, requests, plan.signals_at_once)
         matrix = prepared(settings, source, _common(requests), plan.storage, columns)
         return _solve_signals(settings, plan, matrix, requests)
 
@@ -77,6 +80,7 @@ def prepared(
     columns: Axes = (),
 ) -> Prepared:
     given = rows = None
+    source = observing.on_rows(source, request.observed, settings.whiten or storage != "as given")
     if settings.whiten:
         given = _scaled(settings, source, request)
         source, rows = whitened.whitened(source, request.y.dtype, settings.normalize)
@@ -90,7 +94,17 @@ def prepared(
 
 
 def _scaled(settings: Settings, source: Source, request: Request, columns: Axes = ()) -> Scaled:
-    return scaled(source, request.y.dtype, settings.normalize, settings.renormalize, columns)
+    rules = (settings.normalize, settings.renormalize, columns, settings.even_groups)
+    matrix = scaled(source, request.y.dtype, *rules)
+    if request.observed is None:
+        return matrix
+    count = request.observed.sum(dtype=jnp.int32)
+    return matrix._replace(dictionary=replace(matrix.dictionary, observed_rows=count))
+
+
+def has_own_patterns(requests: Request) -> bool:
+    """Whether the signals of a stack differ in the rows that were observed."""
+    return requests.observed is not None and requests.observed.shape[-2] != 1
 
 
 def solve_signal(
@@ -174,4 +188,5 @@ def _joined(shares: list[Solution], signals: int) -> Solution:
 
 def _common(requests: Request) -> Request:
     """With only those parameters that all signals share, which `Algorithm.prepare` may use."""
-    return requests._replace(parameters=stacks.own_and_shared(requests.parameters)[1])
+    parameters, observed = stacks.own_and_shared((requests.parameters, requests.observed))[1]
+    return requests._replace(parameters=parameters, observed=observed)

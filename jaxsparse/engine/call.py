@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsparse.basics import checks
 from jaxsparse.basics.checks import Count, Data
-from jaxsparse.engine import fields, primitive, whitened
+from jaxsparse.engine import fields, grouping, observing, primitive, sparsity, whitened
 from jaxsparse.engine import options as shared
 from jaxsparse.engine.job import Operands, Request, Settings, Source
 from jaxsparse.engine.loop import step_bound
@@ -47,6 +47,7 @@ def call(
         **rules: Any of these. `joint=True` reads the rows of y as channels with one support.
             `warm_start=False` refuses `x0`. `renormalize=False` leaves the atoms' lengths alone
             when kept atoms are taken out of them. `normalize` gives that option's default.
+            `groups` is that option, for a solver that has it as an argument of its own.
     """
     with jax.transfer_guard("allow"):  # options go to the device, and checks come back
         settings, operands, lent = checked(name, algorithm, A, y, k, options, takes, **rules)
@@ -67,6 +68,7 @@ def checked(
     warm_start: bool = True,
     renormalize: bool = True,
     normalize: bool = True,
+    groups: Any = None,
 ) -> tuple[Settings, Operands, bool]:
     """The call's settings and arrays, and whether A is still the caller's own memory."""
     kind = type(algorithm)  # on which methods are looked up, since Equinox is slow to bind one
@@ -78,22 +80,27 @@ def checked(
     if joint and signals.size == 0:
         raise ValueError(f"{name} needs at least one channel, but y has shape {signals.shape}")
     dtype = _working_dtype(matrix, signals, search)
+    observed = observing.pattern(options.get("observed"), signals.shape, joint)
+    groups = grouping.partition(name, kind.takes_groups, options.get("groups", groups), n)
     whiten = checks.flag("whiten", options.get("whiten", False))
-    if whiten:
-        matrix, whiten = _to_whiten(matrix, dtype, search)
-    keep, default_k = shared.kept_atoms(options.get("keep"), m, n), kind.default_k(m, n)
-    if k is None and default_k is None:
-        raise TypeError(
-            f"{name} needs k, but k = None; omp, ols and mp can stop by atol or rtol alone"
+    if search is not None or isinstance(matrix, Searchable):
+        _check_suits_an_index(
+            whiten=whiten, observed=observed is not None, groups=groups is not None
         )
-    kept = 0 if keep is None else len(keep)
-    count, max_k = shared.sparsity(k, options.get("max_k"), default_k or 0, kept, min(m, n))
+    if whiten and (as_matrix := whitened.matrix_to_whiten(matrix, dtype)) is not None:
+        matrix = as_matrix
+    else:
+        whiten = False
+    keep = shared.kept_atoms(options.get("keep"), m, n)
+    count, max_k = sparsity.counts(name, kind, (m, n), k, options, keep, groups, observed)
     history = checks.flag("history", options.get("history", False))
     default_cap = kind.default_max_steps(algorithm, max_k)
     cap = shared.step_cap(options.get("max_steps"), default_cap, history)
 
     growing, loose = isinstance(algorithm, GrowingAlgorithm), _has_tolerance(options)
-    best = "iterate" in takes.__annotations__ and not isinstance(algorithm, DenseAlgorithm)
+    dense = isinstance(algorithm, DenseAlgorithm)
+    best = "iterate" in takes.__annotations__ and not dense
+    atoms_in = int if groups is None else groups.room
     answer = Answer.FIT if whiten and kind.last_fit is Algorithm.last_fit else kind.answer
     outline, parameters = fields.split(algorithm, dtype)
     settings = Settings(
@@ -101,11 +108,12 @@ def checked(
         answer=answer,
         shape=(m, n),
         max_k=max_k,
-        slots=kind.slots(algorithm, max_k, n),
-        widest_support=kind.widest_support(algorithm, max_k, m, n),
+        slots=atoms_in(kind.slots(algorithm, max_k, n)),
+        widest_support=atoms_in(kind.widest_support(algorithm, max_k, m, n)),
         expected_steps=kind.expected_steps(algorithm, max_k),
         normalize=checks.flag("normalize", options.get("normalize", normalize)),
         renormalize=renormalize,
+        even_groups=dense,
         whiten=whiten,
         fits_to_stop=whiten and (loose or (k is None and growing)),
         keep_best=shared.keeps_best(options.get("iterate", "best" if best else "last")),
@@ -115,26 +123,30 @@ def checked(
         step_bound=step_bound(cap) if answer == Answer.STEPS else None,
     )
     unsized = k is None and "max_k" in takes.__annotations__ and options.get("max_k") is None
-    if unsized and default_k == min(m, n):
+    if unsized and kind.default_k(m, n) == min(m, n):
         _check_default_capacity(settings, signals.shape, dtype)
 
     x_shape, may_start = (*signals.shape[:-1], n), warm_start and not growing
     request = Request(
-        y=checks.finite_array("y", signals, dtype),
+        y=checks.finite_array("y", observing.measured_part(signals, observed), dtype),
         k=_integer(count),
         max_steps=_integer(cap),
         x0=shared.warm_start(name, options.get("x0"), may_start, x_shape, dtype),
         parameters=parameters,
+        observed=observed,
         **(shared.tolerances(options, dtype) if "atol" in takes.__annotations__ else {}),
     )
-    return settings, *_operands(matrix, keep, search, request)
+    return settings, *_operands(Source(matrix, keep, groups), search, request)
 
 
-def matrix_and_signals(A: Linear, y: Data, on_device: bool = False) -> tuple[Any, Any]:
+def matrix_and_signals(
+    A: Linear, y: Data, on_device: bool = False, observed: Data | None = None
+) -> tuple[Any, Any]:
     """A as an array or an operator, and y as an array, with their shapes checked.
 
     A solver function can then look at them before `call`. With `on_device` they are also checked
-    to be finite, and become JAX arrays of the working dtype that it can pass to `jax.jit`.
+    to be finite, and become JAX arrays of the working dtype that it can pass to `jax.jit`. y is
+    then 0 where it is not `observed`.
     """
     matrix = structured(A) or (checks.as_array if on_device else checks.borrowed_array)("A", A)
     signals = checks.as_array("y", y)
@@ -144,32 +156,30 @@ def matrix_and_signals(A: Linear, y: Data, on_device: bool = False) -> tuple[Any
     dtype = _working_dtype(matrix, signals, None)
     if not isinstance(matrix, Operator):
         matrix = checks.finite_array("A", matrix, dtype)
+    signals = observing.measured_part(signals, observing.pattern(observed, signals.shape))
     return matrix, checks.finite_array("y", signals, dtype)
 
 
-def _to_whiten(A: Any, dtype: np.dtype, search: Any) -> tuple[Any, bool]:
-    """A in the form that `whiten` needs, and whether there is anything to do."""
-    if search is not None or isinstance(A, Searchable):
+def _check_suits_an_index(**given: bool) -> None:
+    for option in filter(given.get, given):
         raise ValueError(
-            "whiten=True changes the atoms, so an index of A cannot find them; drop one of the two"
+            f"{option} changes how atoms rank, so an index cannot find them; drop one of the two"
         )
-    matrix = whitened.matrix_to_whiten(A, dtype)
-    return (A, False) if matrix is None else (matrix, True)
 
 
-def _operands(A: Any, keep: Any, search: Any, request: Request) -> tuple[Operands, bool]:
-    dtype = request.y.dtype
+def _operands(source: Source, search: Any, request: Request) -> tuple[Operands, bool]:
+    (A, *others), dtype = source, request.y.dtype
     if search is not None:  # it has its own copy of A, which is then needed for derivatives only
         request = request._replace(valid=stands_for(search, A))
         indexed = jnp.asarray(A, dtype) if checks.is_traced(A) else None
-        return Operands(Source(search, keep), request, indexed), False
+        return Operands(source._replace(A=search), request, indexed), False
     # A large A is not copied if we can instead wait until the solve is done with it.
-    lent = isinstance(A, np.ndarray) and A.nbytes >= _LARGE_BYTES and _runs_now((request, keep))
+    lent = isinstance(A, np.ndarray) and A.nbytes >= _LARGE_BYTES and _runs_now((request, others))
     if isinstance(A, np.ndarray) and not lent:
         A = checks.owned(A)
     if not isinstance(A, Operator):
         A = checks.finite_array("A", A, dtype)
-    return Operands(Source(A, keep), request), lent
+    return Operands(source._replace(A=A), request), lent
 
 
 def _runs_now(arguments: Any) -> bool:

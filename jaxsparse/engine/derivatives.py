@@ -23,6 +23,7 @@ from jaxsparse.engine.job import Job, Operands
 from jaxsparse.engine.loop import CHECKPOINTS
 from jaxsparse.engine.placement import automatically, within_mesh_of
 from jaxsparse.engine.solution import Solution
+from jaxsparse.operators.masked import Masked
 from jaxsparse.steps.algorithm import Answer
 from jaxsparse.steps.index import Searchable
 from jaxsparse.steps.status import Status
@@ -136,12 +137,12 @@ def _differentiated(
 
 def _by_optimality(job: Job, leaves: list[Array], fields: list[Array]) -> list[Array]:
     operands, settings = job.operands(leaves), job.settings
-    (_, keep), request, _ = operands
-    algorithm, kept = (
-        settings.algorithm.filled(request.parameters),
-        0 if keep is None else len(keep),
-    )
-    goal = optimality.Goal(_matrix(operands), request.y, algorithm.penalty(), algorithm.radius())
+    (_, keep, groups), request, _ = operands
+    algorithm = settings.algorithm.filled(request.parameters)
+    A, kept = _matrix(operands), 0 if keep is None else len(keep)
+    if request.observed is not None:
+        A = Masked.of(A, request.observed)
+    goal = optimality.Goal(A, request.y, algorithm.penalty(), algorithm.radius(), groups)
     solution = optimality.attached(job.solution(fields), goal, settings.normalize, kept)
     return jax.tree.leaves(solution)
 

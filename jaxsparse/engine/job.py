@@ -14,6 +14,7 @@ from jaxsparse.engine.placement import Placement
 from jaxsparse.engine.solution import History, Solution
 from jaxsparse.operators.algebra import Operator
 from jaxsparse.steps.algorithm import Answer
+from jaxsparse.steps.groups import Groups
 from jaxsparse.steps.supports import Support
 
 
@@ -30,6 +31,7 @@ class Settings:
     expected_steps: int
     normalize: bool
     renormalize: bool  # the parts of the atoms outside the kept ones' span
+    even_groups: bool  # whether a group's atoms share one scale, as a penalty on its norm needs
     whiten: bool
     fits_to_stop: bool  # whether each whitened step must be tried against the tolerance
     keep_best: bool
@@ -44,6 +46,7 @@ class Source(NamedTuple):
 
     A: Inexact[Array, "m n"] | Operator
     keep: Support | None = None
+    groups: Groups | None = None
 
 
 class Request(NamedTuple):
@@ -57,6 +60,7 @@ class Request(NamedTuple):
     rtol: Float[Array, "*batch"] | None = None
     parameters: tuple[Array, ...] = ()  # the arrays among the algorithm's fields
     valid: Bool[Array, "*batch"] | None = None  # whether the checks that the call traced hold
+    observed: Bool[Array, "*batch m"] | None = None  # y is 0 elsewhere
 
 
 class Operands(NamedTuple):

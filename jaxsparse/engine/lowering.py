@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
@@ -24,17 +25,20 @@ from jaxsparse.engine.placement import (
 from jaxsparse.engine.plan import Plan, Workload, plan_for
 from jaxsparse.native import calls, loader
 from jaxsparse.operators.algebra import Operator
+from jaxsparse.steps.algorithm import Algorithm
 from jaxsparse.steps.index import Searchable
 from jaxsparse.steps.sharded import Axes
 
 
 def has_kernel(settings: Settings, operands: Operands) -> bool:
-    (A, keep), request, _ = operands
+    (A, keep, groups), request, _ = operands
     return (
         vars(settings.algorithm.kind).get("_kernel") is not None
         and not isinstance(A, Operator)
         and request.y.dtype.kind == "f"
         and keep is None
+        and groups is None
+        and not (settings.whiten and request.observed is not None)
         and settings.history_rows is None
         and not settings.joint
         and not settings.fits_to_stop
@@ -47,10 +51,9 @@ def placement_of(job: Job, leaves: Sequence[Any]) -> Placement | None:
     anywhere = any_split(leaves)  # what is split in another way is gathered
     if anywhere is None:
         return None
-    is_operator = isinstance(job.operands(leaves).source.A, Operator)
-    columns = (
-        None if is_operator or job.settings.whiten else split_of(leaves[0], leaves[0].ndim - 1)
-    )
+    (A, _, groups), request, _ = job.operands(leaves)
+    plain = groups is None and request.observed is None and not job.settings.whiten
+    columns = split_of(A, A.ndim - 1) if plain and not isinstance(A, Operator) else None
     used, batch = set(columns.axes if columns else ()), []
     for axis, varying in enumerate(job.grid.axes):
         owners = (i for i, own in enumerate(varying) if own)
@@ -83,7 +86,7 @@ def on_threads(job: Job, leaves: Sequence[Array]) -> list[Array] | None:
     source, request, _ = job.operands(leaves)
     if len(job.grid.axes) != 1 or any(job.grid.axes[0][: len(jax.tree.leaves(source))]):
         return None
-    if loader.kernels(job.native) or not on_one_cpu(leaves):
+    if loader.kernels(job.native) or request.observed is not None or not on_one_cpu(leaves):
         return None
     plan = _plan(job.settings, source, request, job.grid.sizes(leaves)[0], cores=cores())
     if plan.threads == 1:
@@ -104,7 +107,8 @@ def _on_one_device(
     if kernels:
         fields = _by_kernel(settings, kernels, sources, requests, signals)
     else:
-        plan = _plan(settings, source, request, signals, on_cpu, columns)
+        own = batching.has_own_patterns(requests)
+        plan = _plan(settings, source, request, signals, on_cpu, columns, own_patterns=own)
         fields = jax.tree.leaves(batching.solve_grid(settings, plan, columns, sources, requests))
     return [flattening.restored(field) for field in fields]
 
@@ -117,15 +121,18 @@ def _plan(
     on_cpu: bool = True,
     columns: Axes = (),
     cores: int = 1,
+    own_patterns: bool = False,
 ) -> Plan:
+    kind = settings.algorithm.kind
     work = Workload(
         *settings.shape,
         max_k=settings.widest_support,
         signals=signals,
         expected_steps=settings.expected_steps,
         itemsize=request.y.dtype.itemsize,
-        dense=not (isinstance(source.A, Operator) or columns),
-        in_step=settings.algorithm.kind._in_step,
+        dense=not (isinstance(source.A, Operator) or columns or own_patterns),
+        in_step=kind._in_step,
+        own_factors=own_patterns and (settings.whiten or kind.prepare is not Algorithm.prepare),
         channels=request.y.shape[-2] if settings.joint else 0,
         candidates=source.A.candidates if isinstance(source.A, Searchable) else 0,
         on_cpu=on_cpu,
@@ -141,11 +148,15 @@ def _by_kernel(
     assert not isinstance(A, Operator) and algorithm._kernel is not None
     numbers, constants = algorithm._for_kernel(A.dtype, settings.shape[1])
     shared = {name: getattr(requests, name) for name in ("k", "max_steps", "atol", "rtol")}
+    observed = requests.observed
+    if observed is not None and not batching.has_own_patterns(requests):
+        A, observed = jnp.where(observed.mT, A, 0), None  # so that signals can share a Gram matrix
     return calls.solve(
         kernels,
         A,
         requests.y,
         requests.x0,
+        observed,
         shared | numbers,
         signals=signals,
         slots=settings.slots,

@@ -11,18 +11,19 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array
 
-from jaxsparse.basics.numerics import epsilon, inner, matmul, norm, power_of_two_near, safe_norm
-from jaxsparse.basics.rounding import LINEAR_SOLVE, RANK_CUTOFF
+from jaxsparse.basics.numerics import inner, matmul, power_of_two_near, safe_norm
 from jaxsparse.basics.tangents import quotient, tangent_of, with_derivative_of, with_tangent
+from jaxsparse.engine.implicit import root, solved
 from jaxsparse.engine.solution import History, Solution
 from jaxsparse.operators.algebra import Operator
+from jaxsparse.operators.base import MOST_DENSE_ENTRIES
 from jaxsparse.operators.foreign import as_operator
-from jaxsparse.steps.derivative_rules import lasso_solution, least_squares
-from jaxsparse.steps.dictionary import gathers
-from jaxsparse.steps.least_squares import MOST_ITERATIONS
+from jaxsparse.operators.norms import column_norms
+from jaxsparse.steps.derivative_rules import inverse_of, lasso_solution, least_squares
+from jaxsparse.steps.groups import Groups
+from jaxsparse.steps.matrix_free import gathers
 from jaxsparse.steps.penalty import Penalty
 from jaxsparse.steps.problem import CHANNELS
 from jaxsparse.steps.supports import Sparse
@@ -36,11 +37,15 @@ class Goal(NamedTuple):
     A: Array | Operator
     y: Array
     penalty: Penalty | None
-    radius: Array | None  # the bound on the residual's norm, if that is a constraint
+    radius: Any  # the bound on the residual's norm, if that is a constraint
+    groups: Groups | None
 
 
 def attached(solution: Solution, goal: Goal, normalize: bool, kept: int) -> Solution:
     """The same solution, with derivatives. Its first `kept` slots bear no penalty."""
+    equality = isinstance(goal.radius, float) and goal.radius == 0
+    if equality and goal.groups is None:
+        goal = goal._replace(penalty=None)
     if goal.y.ndim == 2 and goal.penalty is None:  # channels are then fitted one by one
         return jax.vmap(lambda own, y: attached(own, goal._replace(y=y), normalize, kept))(
             solution, goal.y
@@ -49,11 +54,14 @@ def attached(solution: Solution, goal: Goal, normalize: bool, kept: int) -> Solu
         weights = jnp.broadcast_to(goal.penalty.weights, solution.n)
         free = jnp.zeros(solution.n, bool).at[solution.indices[..., :kept]].set(True)
         l2 = None if goal.penalty.l2 is None else jnp.where(free, 0, goal.penalty.l2)
-        goal = goal._replace(
-            penalty=replace(goal.penalty, weights=jnp.where(free, 0, weights), l2=l2)
-        )
+        weights = jnp.where(free, 0, weights)
+        penalty = replace(goal.penalty, weights=weights, l2=l2, groups=goal.groups)
+        goal = goal._replace(penalty=penalty)
+    attach: Callable[..., Any]
     attach, last = partial(_attached, normalize), replace(solution, history=None)
-    if goal.penalty is not None and goal.radius is not None:
+    if goal.penalty is not None and equality:
+        attach = _least_penalty
+    elif goal.penalty is not None and goal.radius is not None:
         goal = goal._replace(penalty=goal.penalty.times(_level(attach, goal, last)))
     steps = goal.y.ndim - 1  # their axis in a history
     history = solution.history and jax.vmap(attach, (None, steps), steps)(goal, solution.history)
@@ -61,15 +69,16 @@ def attached(solution: Solution, goal: Goal, normalize: bool, kept: int) -> Solu
 
 
 def _attached(normalize: bool, goal: Goal, slots: Slots) -> Slots:
-    A, y, penalty, _ = goal
+    A, y, penalty, _, groups = goal
     by_products = isinstance(A, Operator) and not gathered_slots(A, slots.mask.shape[-1], y)
     if penalty is None and by_products:
         return _fit_by_products(as_operator(A), slots, y)
-    # With l2 or channels a support can have more atoms than A has rows.
-    if penalty is not None and (by_products or penalty.l2 is not None or penalty.joint):
+    # With l2, channels or groups a support can have more atoms than A has rows.
+    wide = groups is not None
+    if penalty is not None and (by_products or wide or penalty.l2 is not None or penalty.joint):
         return _optimum_by_products(as_operator(A), penalty, slots, y)
     lam = None if penalty is None else penalty.weights[slots.indices]
-    return _by_atoms(A if isinstance(A, Operator) else A.T, lam, normalize, slots, y)
+    return _by_atoms(A if isinstance(A, Operator) else A.T, lam, normalize, wide, slots, y)
 
 
 def _level(attach: Callable[..., Solution], goal: Goal, solution: Solution) -> Array:
@@ -84,7 +93,7 @@ def _level(attach: Callable[..., Solution], goal: Goal, solution: Solution) -> A
         change = tangent_of(partial(miss, level), arguments, tangents)
         return -change * quotient(jnp.ones_like(level), jnp.where(level > 0, slope, 0))
 
-    (A, y, penalty, radius), x = lax.stop_gradient((goal, _dense(solution, solution.n)))
+    (A, y, penalty, radius, _), x = lax.stop_gradient((goal, _dense(solution, solution.n)))
     assert penalty is not None and radius is not None
     image, y_scale = as_operator(A).mv(x), power_of_two_near(jnp.abs(y).max())
     work = inner((y - image) / y_scale, image / y_scale)
@@ -113,12 +122,12 @@ def _room(y: Array) -> int:
 
 
 def _by_atoms(
-    source: Array | Operator, lam: Array | None, normalize: bool, slots: Slots, y: Array
+    source: Array | Operator, lam: Array | None, normalize: bool, wide: bool, slots: Slots, y: Array
 ) -> Slots:
     """From the atoms themselves. `source` is an operator, or has them as its rows."""
     fixed, among = lax.stop_gradient(source), slice(None)
     n = source.shape[1] if isinstance(source, Operator) else len(source)
-    if slots.mask.size == n > _room(y):
+    if slots.mask.size == n > _room(y) and not wide:
         sizes = (
             fixed.column_norms(y.dtype) if isinstance(fixed, Operator) else abs(fixed).max(axis=1)
         )
@@ -174,7 +183,7 @@ def _fit_by_products(A: Operator, slots: Slots, y: Array) -> Slots:
         x = slots.values / scale * lengths
         # One Newton step leads from a nearby x to the fit.
         force, linear = jax.linearize(lambda x: imbalance(x, *lax.stop_gradient(arguments)), x)
-        return scale * _root(imbalance, x - _solved(linear, force), *arguments) / lengths
+        return scale * root(imbalance, x - solved(linear, force), *arguments) / lengths
 
     found = with_derivative_of(coefficients, slots.values, A, y / y_scale, slots, y_scale)
     found = jnp.where(slots.mask, found, slots.values)
@@ -200,45 +209,67 @@ def _optimum_by_products(A: Operator, penalty: Penalty, slots: Slots, y: Array) 
         lengths = lax.stop_gradient(A).column_norms(y.dtype)
         if penalty.l2 is not None:
             lengths = jnp.hypot(lengths, jnp.sqrt(lax.stop_gradient(penalty.l2)))
-        used = x != 0 if penalty.nonnegative else jnp.atleast_2d(x).any(axis=0)
+        used = _in_use(penalty, x)
         lengths = jnp.where(jnp.broadcast_to(used, x.shape), jnp.broadcast_to(lengths, x.shape), 0)
         scales = quotient(jnp.ones_like(lengths), lengths)
-        return scale * scales * _root(imbalance, x / scale * lengths, A, y, penalty, scales)
+        return scale * scales * root(imbalance, x / scale * lengths, A, y, penalty, scales)
+
+    x = with_derivative_of(coefficients, x, A, y / y_scale, penalty.times(1 / y_scale), x, y_scale)
+    return _showing(x, A, y, y_scale, slots)
+
+
+def _in_use(penalty: Penalty, x: Array) -> Array:
+    """The entries that may move, for an x that may have a row for each channel."""
+    if penalty.nonnegative:
+        return x != 0
+    used, groups = jnp.atleast_2d(x).any(axis=0), penalty.groups
+    return used if groups is None else groups.spread(groups.norms(used * 1.0)) > 0
+
+
+def _least_penalty(goal: Goal, slots: Slots) -> Slots:
+    """Among the solutions of Ax = y on a support of groups, which may leave a choice."""
+    A, y, penalty, (m, n) = as_operator(goal.A), goal.y, goal.penalty, goal.A.shape
+    if m * n > MOST_DENSE_ENTRIES:
+        return _fit_by_products(A, slots, y)
+    assert penalty is not None
+    x, y_scale = _dense(slots, n), power_of_two_near(jnp.abs(lax.stop_gradient(y)).max())
+
+    def parts(v: Array, atoms: Array, y: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The solution that v picks, and the projection on the moves that leave Ax alone."""
+        inverse = inverse_of(atoms.T)
+
+        def idle(v: Array) -> Array:
+            return v - matmul(matmul(v, atoms), inverse)
+
+        return matmul(y, inverse) + idle(v), idle
+
+    def imbalance(v: Array, atoms: Array, y: Array, penalty: Penalty, scales: Array) -> Array:
+        z, idle = parts(v, atoms, y)
+        force = penalty.gradient(z * scales) * scales
+        size = lax.stop_gradient(power_of_two_near(jnp.abs(force).max()))
+        return jnp.where(scales > 0, idle(force / size) + v - idle(v), v)
+
+    def coefficients(A: Operator, y: Array, penalty: Penalty, x: Array, scale: Array) -> Array:
+        atoms = A._atoms(jnp.arange(n), y.dtype)
+        lengths = column_norms(lax.stop_gradient(atoms).T) * _in_use(penalty, x)
+        scales = quotient(jnp.ones_like(lengths), lengths)
+        atoms, relative = atoms * scales[:, None], scales / power_of_two_near(scales.max())
+        z = x / scale * lengths
+        v = root(
+            imbalance, parts(z, *lax.stop_gradient((atoms, y)))[1](z), atoms, y, penalty, relative
+        )
+        return scale * scales * parts(v, atoms, y)[0]
+
+    x = with_derivative_of(coefficients, x, A, y / y_scale, penalty, x, y_scale)
+    return _showing(x, A, y, y_scale, slots)
+
+
+def _showing(x: Array, A: Operator, y: Array, y_scale: Array, slots: Slots) -> Slots:
+    """The slots with the derivative of a dense x."""
 
     def misfits(A: Operator, y: Array, x: Array, scale: Array) -> Array:
         return scale * jnp.vectorize(safe_norm, signature="(m)->()")(y - A.mv(x / scale))
 
-    x = with_derivative_of(coefficients, x, A, y / y_scale, penalty.times(1 / y_scale), x, y_scale)
     values = jnp.where(slots.mask, jnp.take_along_axis(x, slots.indices, axis=-1), slots.values)
     residual_norm = with_derivative_of(misfits, slots.residual_norm, A, y / y_scale, x, y_scale)
     return replace(slots, values=values, residual_norm=residual_norm)
-
-
-def _root(imbalance: Callable[..., Array], x: Array, *arguments: Any) -> Array:
-    """x, which makes `imbalance(x, *arguments)` zero, and moves so that it stays zero."""
-
-    def response(x: Array, arguments: Any, tangents: Any) -> Array:
-        force = tangent_of(partial(imbalance, x), arguments, tangents)
-        linear = jax.linearize(lambda x: imbalance(x, *arguments), x)[1]
-        return -_solved(lambda v: linear(v.reshape(x.shape)).ravel(), force.ravel()).reshape(
-            x.shape
-        )
-
-    return with_tangent(response, x, *arguments)
-
-
-def _solved(linear: Callable[[Array], Array], b: Array) -> Array:
-    """The solution of a positive definite system, or NaN if conjugate gradients do not reach it.
-
-    `cg` alone cannot be transposed in b.
-    """
-
-    def solve(linear: Callable[[Array], Array], b: Array) -> Array:
-        size = power_of_two_near(jnp.abs(b).max())
-        x = cg(linear, b / size, tol=8 * epsilon(b), maxiter=MOST_ITERATIONS)[0]
-        terms = norm(b / size) + norm(x)
-        solved = norm(linear(x) - b / size) <= LINEAR_SOLVE * epsilon(b) * terms
-        solved &= RANK_CUTOFF * epsilon(b) * norm(x) <= norm(b / size)  # else it is singular
-        return jnp.where(solved, size * x, jnp.nan)
-
-    return lax.custom_linear_solve(linear, b, solve, transpose_solve=solve)

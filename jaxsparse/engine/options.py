@@ -9,7 +9,9 @@ from jaxtyping import Array
 from jaxsparse.basics import checks
 from jaxsparse.basics.checks import Count, Data, Real
 from jaxsparse.basics.parameters import real_parameter
+from jaxsparse.engine import grouping
 from jaxsparse.engine.fields import in_precision
+from jaxsparse.steps.groups import Groups
 from jaxsparse.steps.index import Searchable
 
 DEFAULT_RTOL_IN_EPSILONS = 32
@@ -21,6 +23,7 @@ class LoopOptions(TypedDict, total=False):
     max_steps: Count | None
     x0: Data | None
     keep: Data | None
+    observed: Data | None
     history: bool
 
 
@@ -39,6 +42,7 @@ class Options(OptionsWithoutK, total=False):
     max_k: int | None
     iterate: Literal["best", "last"]
     search: Searchable | None
+    groups: Data | Groups | None
 
 
 def check_names(
@@ -47,6 +51,8 @@ def check_names(
     """`own` are the solver's other options."""
     known = list(takes.__annotations__)
     for key in options:
+        if key == "groups" and key not in known:
+            raise grouping.refusal(solver)
         if key not in known:
             raise TypeError(
                 f"{solver} has no option {key!r}; {checks.suggestion(key, [*own, *known])}"
@@ -61,30 +67,6 @@ def kept_atoms(keep: Any, m: int, n: int) -> Array | None:
     if len(indices) > m:
         raise ValueError(f"keep has {len(indices)} atoms, but may have m = {m} at most")
     return indices if len(indices) else None
-
-
-def sparsity(k: Any, max_k: Any, default: int, kept: int, limit: int) -> tuple[Count, int]:
-    """k as data, and the static number of atoms to make room for, both less the kept atoms."""
-    if max_k is not None:
-        max_k = checks.static_integer("max_k", max_k, 1, limit, "min(m, n)")
-    if k is None:
-        count = capacity = max_k or min(default + kept, limit)
-    elif not checks.is_traced(k):
-        count = checks.static_integer("k", k, 0, max_k or limit, "max_k" if max_k else "min(m, n)")
-        capacity = max_k or count
-    elif max_k is None:
-        raise ValueError(
-            f"k is traced, so it cannot fix shapes; pass max_k, at most min(m, n) = {limit}, "
-            "or make k a static argument"
-        )
-    else:
-        count, capacity = checks.traced_integer("k", k), max_k
-    if (capacity if checks.is_traced(count) else count) < kept:
-        raise ValueError(
-            f"k counts the {kept} atoms of keep, so neither it nor max_k can be below that, "
-            f"but k = {k!r}"
-        )
-    return count - kept, max(capacity - kept, 1)
 
 
 def step_cap(max_steps: Any, default: int, history: bool) -> Count:

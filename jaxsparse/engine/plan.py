@@ -26,6 +26,7 @@ class Workload(NamedTuple):
     itemsize: int = 4
     dense: bool = True  # whether A is an array that lies whole on the device
     in_step: bool = True  # whether signals do alike in a step, and so can take it side by side
+    own_factors: bool = False  # whether each signal may form a matrix as large as A
     channels: int = 0  # of each signal in a joint solve
     candidates: int = 0  # of an index
     on_cpu: bool = True
@@ -60,6 +61,7 @@ def plan_for(work: Workload) -> Plan:
     signal_bytes = (
         4 * (work.m + work.n + (work.max_k + work.candidates) * atom_size) * work.itemsize
     )
+    signal_bytes += 4 * work.m * work.n * work.itemsize * work.own_factors
     if not work.on_cpu:
         room = _ACCELERATOR_WORK_BYTES
         return Plan(storage, max(room // matrix_bytes, 1), max(room // signal_bytes, 1), 1)
@@ -68,7 +70,8 @@ def plan_for(work: Workload) -> Plan:
     if storage == "gram" or not work.in_step:
         # Such steps share no product, and are too small for XLA to spread over cores.
         return Plan(storage, matrices, 1, max(min(work.cores, 2 * work.signals // BLOCK), 1))
-    signals = 1 if work.candidates else min(BLOCK, _CPU_WORK_BYTES // signal_bytes)
+    alone = work.candidates or work.own_factors
+    signals = 1 if alone else min(BLOCK, _CPU_WORK_BYTES // signal_bytes)
     return Plan(storage, matrices, max(signals, 1), 1)
 
 

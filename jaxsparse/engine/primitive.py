@@ -18,11 +18,15 @@ from jaxsparse.native import loader
 
 def solve(settings: Settings, operands: Operands) -> Solution:
     leaves, structure = jax.tree.flatten(operands)
-    grid, (y, x0) = Grid(), (operands.request.y, operands.request.x0)
-    if y.ndim == 2 and not settings.joint:  # a batch of signals is the first axis of the grid
+    grid, request = Grid(), operands.request
+    if request.y.ndim == 2 and not settings.joint:  # a batch is the first axis of the grid
         marks = jax.tree.unflatten(structure, [False] * len(leaves))
-        own = marks.request._replace(y=True, x0=None if x0 is None else x0.ndim == 2)
-        grid = grid.enlarged(jax.tree.leaves(marks._replace(request=own)))
+        own = {
+            name: array.ndim > rank
+            for name, rank in [("y", 1), ("x0", 1), ("observed", 1), ("k", 0)]
+            if (array := getattr(request, name)) is not None
+        }
+        grid = grid.enlarged(jax.tree.leaves(marks._replace(request=marks.request._replace(**own))))
     # A kernel that could not be kept out of an export is not used at all.
     usable = lowering.has_kernel(settings, operands) and primitives.SHOWS_EXPORTS
     job = Job(settings, structure, grid, loader.setting() if usable else "0")

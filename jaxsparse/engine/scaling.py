@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,8 +15,9 @@ from jaxsparse.basics.tangents import quotient, without_derivative
 from jaxsparse.engine.job import Request, Source
 from jaxsparse.operators.algebra import Operator
 from jaxsparse.operators.norms import column_norms
-from jaxsparse.steps.dictionary import Dense, Dictionary, MatrixFree
+from jaxsparse.steps.dictionary import Dense, Dictionary
 from jaxsparse.steps.kept import Kept
+from jaxsparse.steps.matrix_free import MatrixFree
 from jaxsparse.steps.problem import CHANNELS, Problem, norm_over_channels
 from jaxsparse.steps.sharded import Axes, Sharded
 from jaxsparse.steps.spectrum import NO_SVD_DERIVATIVE, Spectrum
@@ -47,18 +49,31 @@ class Task(NamedTuple):
 
 
 def scaled(
-    source: Source, dtype: np.dtype, normalize: bool, renormalize: bool = False, columns: Axes = ()
+    source: Source,
+    dtype: np.dtype,
+    normalize: bool,
+    renormalize: bool = False,
+    columns: Axes = (),
+    even_groups: bool = False,
 ) -> Scaled:
     """With `renormalize`, what the kept atoms leave of the others is normalised again.
 
-    With `columns`, A is this device's part of a matrix that is split over those mesh axes.
+    With `columns`, A is this device's part of a matrix that is split over those mesh axes. With
+    `even_groups`, each column is divided by the longest of its group.
     """
-    A, keep = source
+    A, keep, groups = source
     norms = A.column_norms(dtype) if isinstance(A, Operator) else column_norms(A)
     longest = jnp.where(jnp.isfinite(norms), lax.stop_gradient(norms), jnp.inf).max()
     if columns:
         longest = lax.pmax(longest, columns)
-    if normalize:
+    if normalize and even_groups and groups is not None:
+        divisors = groups.spread(jax.ops.segment_max(norms, groups.labels, groups.count))
+        size, scale = (
+            jnp.ones((), norms.dtype),
+            quotient((norms > 0) * jnp.ones_like(norms), divisors),
+        )
+        lengths, renormalize = norms * scale, False
+    elif normalize:
         size, lengths = jnp.ones((), norms.dtype), None
         scale = quotient(jnp.ones_like(norms), norms)
     else:
@@ -80,6 +95,8 @@ def scaled(
             dictionary = Sharded.of(local, columns)
         else:
             dictionary = _without(dictionary, kept, keep, renormalize)
+    if groups is not None:
+        dictionary = replace(dictionary, groups=groups.among(dictionary.scale > 0))
     # The reciprocal of a longer column would be flushed to 0.
     return Scaled(dictionary, longest < 0.5 / float(jnp.finfo(dtype).tiny), valid, whole)
 

@@ -137,7 +137,8 @@ def _last_fit(algorithm: Algorithm, given: Scaled, task: Task, x: Sparse) -> Sta
 def _is_drowned(given: Scaled, rows: Rows, task: Task, state: State) -> Bool[Array, ""]:
     """Whether noise, as whitening amplified it, may have decided which atoms x has."""
     A, problem, x, r = given.dictionary, task.problem, state.x, state.residual
-    (rank, m), n = rows.map.shape, A.shape[1]
+    m, n = A.measurements, A.shape[1]
+    rank = jnp.minimum(m, n)
     used = count_used(x.indices, n)
     size = jnp.abs(rows.map).max()  # taken out, so that no square overflows
     # The steps may have fitted just the noise that L amplifies most, so also take r for white.
@@ -146,6 +147,10 @@ def _is_drowned(given: Scaled, rows: Rows, task: Task, state: State) -> Bool[Arr
     by_chance = noise * jnp.sqrt(2 * math.log(n) / jnp.maximum(rank - used, 1).astype(noise.dtype))
     lengths = A.scales(x.indices) * Sparse.of(rows.lengths, x.indices).values / size
     terms = problem.over_channels(jnp.abs(x.values) * lengths)
+    if A.groups is not None:
+        terms = Sparse.of(
+            A.groups.spread(A.groups.norms(Sparse(x.indices, terms).dense(n))), x.indices
+        ).values
     weak = (used == 0) | ((x.indices < n) & (terms < problem.over_channels(by_chance))).any()
     noisy = problem.over_channels(state.residual_norm) > rounding.DRIFT * problem.noise_floor
     fits_anything = (used >= rank) & (rank < n)

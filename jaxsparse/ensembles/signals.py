@@ -58,6 +58,16 @@ def _bernoulli_gaussian(key: PRNGKeyArray, n: int, slots: int, k: Any, p: Any) -
     return jnp.where(used, jax.random.normal(value_key, (n,), jnp.float32), 0)
 
 
+def _blocks(key: PRNGKeyArray, n: int, slots: int, k: Any, p: Any, block_size: int) -> Array:
+    """Gaussian values on random blocks of consecutive atoms. The last may be cut short by k."""
+    support_key, value_key = jax.random.split(key)
+    draws = jax.random.uniform(support_key, (max(n // block_size, 1),), jnp.float32)
+    # A shorter block at the end comes last, so that the k atoms lie in as few blocks as they can.
+    priorities = jnp.take(draws, jnp.arange(n) // block_size, mode="fill", fill_value=-1)
+    values = jax.random.normal(value_key, (slots,), jnp.float32) * (jnp.arange(slots) < k)
+    return jnp.zeros(n, values.dtype).at[lax.top_k(priorities, slots)[1]].set(values)
+
+
 def _with_values(values: Callable[..., Array], parameter: Parameter | None = None) -> Ensemble:
     return Ensemble(partial(_k_sparse, values), parameter)
 
@@ -71,6 +81,7 @@ SIGNALS = {
     "complex": _with_values(_complex),
     "dynamic_range": _with_values(_dynamic_range, Parameter("range_db", None, 0, 600)),
     "bernoulli_gaussian": Ensemble(_bernoulli_gaussian),
+    "blocks": Ensemble(_blocks, Parameter("block_size", None, 1, whole=True)),
 }
 OF_ONE_NORM = ("signs", "flat", "compressible")
 """The signals of which all draws have the same norm."""

@@ -16,7 +16,8 @@ from jaxsparse.operators.algebra import Operator
 from jaxsparse.operators.base import MOST_DENSE_ENTRIES
 from jaxsparse.operators.foreign import structured
 from jaxsparse.steps.derivative_rules import inverse_of
-from jaxsparse.steps.dictionary import Dense, Dictionary, MatrixFree
+from jaxsparse.steps.dictionary import Dense, Dictionary
+from jaxsparse.steps.matrix_free import MatrixFree
 from jaxsparse.steps.norm import squared_norm
 from jaxsparse.steps.problem import Problem
 

@@ -66,6 +66,8 @@ class Entrant:
     def __call__(
         self, style: Style, A: Any, y: Any, k: Any, capacity: int, truth: Truth, **more: Any
     ) -> Any:
+        if isinstance(block := dict(self.options).get("groups"), int) and block > 0:
+            k, capacity = -(-k // block), -(-capacity // block)  # a trial's k counts atoms
         positional, named = self.signature.arguments(k, truth.noise_norm)
         named |= dict.fromkeys(self.from_noise, truth.noise_norm)
         named |= {"truth": truth.x} if self.sees_truth else {}

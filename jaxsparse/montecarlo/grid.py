@@ -19,7 +19,7 @@ from jaxsparse.montecarlo import outside
 from jaxsparse.montecarlo.entrants import Entrant, entrant
 from jaxsparse.montecarlo.tasks import Cell
 
-_WHOLE_OPTIONS = ("k", "l", "max_k", "max_steps", "max_support")
+_WHOLE_OPTIONS = ("k", "l", "groups", "max_k", "max_steps", "max_support")
 
 
 def whole(value: Any) -> Any:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from jaxsparse.native.loader import Kernels
 
@@ -31,6 +31,7 @@ def solve(
     A: Float[Array, "matrices m n"],
     y: Float[Array, "#matrices #signals m"],
     x0: Float[Array, "#matrices #signals n"] | None,
+    observed: Bool[Array, "#matrices signals m"] | None,
     numbers: Mapping[str, Array | None],
     *,
     signals: int,
@@ -57,6 +58,7 @@ def solve(
         A,
         y,
         np.zeros((1, 1, 0), A.dtype) if x0 is None else x0,
+        np.zeros((1, 1, 0), bool) if observed is None else observed,
         *(array if array.ndim == 3 else array.reshape(*array.shape, 1) for array in arrays),
         method=method,
         l=np.int64(l),

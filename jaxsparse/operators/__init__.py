@@ -3,6 +3,7 @@
 from jaxsparse.operators.algebra import Operator
 from jaxsparse.operators.filters import Convolution, Hinge
 from jaxsparse.operators.foreign import adjoint_test, as_operator, from_function
+from jaxsparse.operators.patches import Patches, overcomplete_dct
 from jaxsparse.operators.stored import Diagonal, SparseMatrix
 from jaxsparse.operators.transforms import Identity, PartialDCT, PartialFourier, PartialHadamard
 from jaxsparse.operators.union import Union
@@ -17,10 +18,12 @@ __all__ = [
     "PartialDCT",
     "PartialFourier",
     "PartialHadamard",
+    "Patches",
     "SparseMatrix",
     "Union",
     "Wavelet",
     "adjoint_test",
     "as_operator",
     "from_function",
+    "overcomplete_dct",
 ]

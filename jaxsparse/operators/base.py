@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from jaxsparse.basics import checks
 from jaxsparse.basics.checks import Data
@@ -64,7 +64,7 @@ class LinearMap(eqx.Module):
         return norms.estimated(self.rmv, self.shape, dtype) if exact is None else exact
 
     def as_matrix(self, dtype: Any = None) -> Inexact[Array, "m n"]:
-        """The dense matrix. No solver calls this, unless `whiten` needs it."""
+        """The dense matrix. A solver forms it only for `whiten` or `observed`."""
         return self.columns(np.arange(self.shape[1]), dtype)
 
     # What a subclass supplies. Vectors and `dtype` are at least as wide as `self.dtype`, and a
@@ -86,6 +86,13 @@ class LinearMap(eqx.Module):
     def _norms(self, dtype: np.dtype) -> Float[Array, " n"] | None:
         """The column norms, if they have a closed form."""
         return None
+
+    def _norms_on(self, observed: Bool[Array, " m"], dtype: np.dtype) -> Float[Array, " n"] | None:
+        """The column norms over some rows, if they can be had exactly."""
+        matrix, (m, n) = self._stored_rows, self.shape
+        if matrix is None and m * n <= MOST_DENSE_ENTRIES:
+            matrix = self._atoms(jnp.arange(n), dtype).T
+        return None if matrix is None else norms.on_rows(matrix.astype(dtype), observed)
 
     @property
     def _stores_columns(self) -> bool:

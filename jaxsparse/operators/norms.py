@@ -12,7 +12,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxsparse.basics import rounding
-from jaxsparse.basics.numerics import entry, epsilon, norm, power_of_two_near, replace_if, squared
+from jaxsparse.basics.numerics import (
+    entry,
+    epsilon,
+    matmul,
+    norm,
+    power_of_two_near,
+    replace_if,
+    safe_root,
+    squared,
+)
 from jaxsparse.basics.tangents import with_tangent
 
 FIRST_PROBES, PROBES = 8, 128
@@ -65,6 +74,18 @@ def _down_columns(
     if matrix.size < _LARGE:
         return at_once(matrix)
     return lax.platform_dependent(matrix, cpu=by_rows, default=at_once)
+
+
+def on_rows(matrix: Inexact[Array, "m n"], observed: Bool[Array, " m"]) -> Float[Array, " n"]:
+    """Column norms over some rows, by products that a batch of patterns can share."""
+    unit = power_of_two_near(column_norms(lax.stop_gradient(matrix)))
+    shares, weights = matrix / unit[None, :], observed.astype(unit.dtype)
+    squares = matmul(weights, squared(shares))
+    # Where the other rows hold nearly all of a column, these squares underflow.
+    boost = 2.0 ** (-jnp.finfo(unit.dtype).minexp // 2)
+    small = jnp.where(jnp.abs(shares) * boost**0.5 <= 2, shares, 0)
+    boosted = matmul(weights, squared(small * boost))
+    return unit * jnp.where(squares * boost > 1, safe_root(squares), safe_root(boosted) / boost)
 
 
 def from_squares(squares: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxsparse.basics import checks
 from jaxsparse.basics.checks import Data
-from jaxsparse.basics.numerics import matmul, power_of_two_near, squared
+from jaxsparse.basics.numerics import matmul, power_of_two_near, safe_root, squared
 from jaxsparse.operators.algebra import Operator
 from jaxsparse.operators.norms import column_norms
 
@@ -157,10 +157,14 @@ class SparseMatrix(Operator):
         return atoms[jnp.take(slots, indices, mode="clip")]  # an index may repeat
 
     def _norms(self, dtype: np.dtype) -> Float[Array, " n"]:
-        sizes, n = jnp.abs(self.entries.astype(dtype)), self.shape[1]
+        return self._norms_on(jnp.ones(self.shape[0], bool), dtype)
+
+    def _norms_on(self, observed: Bool[Array, " m"], dtype: np.dtype) -> Float[Array, " n"]:
+        sizes = jnp.where(observed[self.rows], jnp.abs(self.entries.astype(dtype)), 0)
+        n = self.shape[1]
         peaks = power_of_two_near(jax.ops.segment_max(sizes, self.cols, n))
         squares = jax.ops.segment_sum(squared(sizes / peaks[self.cols]), self.cols, n)
-        return peaks * jnp.sqrt(squares)
+        return peaks * safe_root(squares)
 
 
 def is_sparse(value: Any) -> bool:

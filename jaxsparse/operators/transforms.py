@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy  # which loads a submodule on first use
-from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray
 
 from jaxsparse.basics import checks
 from jaxsparse.basics.checks import Data
@@ -71,8 +71,14 @@ class _Partial(Operator):
         return spectrum if self.rows is None else jnp.take(spectrum, self.rows, mode="clip")
 
     def _norms(self, dtype: np.dtype) -> Float[Array, " n"]:
-        m, n = self.shape
-        return jnp.full(n, (m / n) ** 0.5, np.finfo(dtype).dtype)
+        return self._norms_on(jnp.ones(self.shape[0], bool), dtype)
+
+    def _norms_on(self, observed: Bool[Array, " m"], dtype: np.dtype) -> Float[Array, " n"]:
+        return self._weighted_norms(observed.astype(np.finfo(dtype).dtype))
+
+    def _weighted_norms(self, weights: Float[Array, " m"]) -> Float[Array, " n"]:
+        """For a weight of 0 or 1 on each row. By default all entries have one modulus."""
+        return jnp.full(self.shape[1], jnp.sqrt(weights.sum() / self.shape[1]))
 
     def _signed(self, x: Array) -> Array:
         return x if self.signs is None else x * self.signs.astype(x.real.dtype)
@@ -101,8 +107,8 @@ class PartialDCT(_Partial):
     def _forward(self, signal: Array) -> Array:
         return _along_each_axis(dct, signal)
 
-    def _norms(self, dtype: np.dtype) -> Float[Array, " n"]:
-        chosen = self._zero_filled(jnp.ones(self.shape[0], np.finfo(dtype).dtype))
+    def _weighted_norms(self, weights: Float[Array, " m"]) -> Float[Array, " n"]:
+        chosen = self._zero_filled(weights)
         return from_squares(_along_each_axis(_sum_of_squared_cosines, chosen).ravel())
 
 
@@ -164,8 +170,8 @@ class Identity(_Partial):
     def _forward(self, signal: Array) -> Array:
         return signal
 
-    def _norms(self, dtype: np.dtype) -> Float[Array, " n"]:
-        return self._zero_filled(jnp.ones(self.shape[0], np.finfo(dtype).dtype)).ravel()
+    def _weighted_norms(self, weights: Float[Array, " m"]) -> Float[Array, " n"]:
+        return self._zero_filled(weights).ravel()
 
 
 def _checked_signs(signs: Data, length: int) -> Int[Array, " n"]:

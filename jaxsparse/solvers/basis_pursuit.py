@@ -16,6 +16,7 @@ def basis_pursuit(
     sigma: Real = 0.0,
     weights: Data | None = None,
     nonnegative: bool = False,
+    groups: Data | ex.Groups | None = None,
     **options: Unpack[ConvexOptions],
 ) -> ex.Solution:
     """Minimise Σ weights·|x| subject to ‖Ax − y‖₂ ≤ sigma, with the columns of A as they are.
@@ -38,15 +39,17 @@ def basis_pursuit(
     """
     A, y = ex.matrix_and_signals(A, y)
     penalty = ex.Penalty(
-        ex.weights_parameter("weights", 1.0 if weights is None else weights, A.shape[1]),
+        ex.weights_by_atom("weights", 1.0 if weights is None else weights, A.shape[1], groups),
         nonnegative=ex.sign_constraint(nonnegative, A, y),
     )
     radius, stored = ex.optional_parameter("sigma", sigma), not isinstance(A, Operator)
     algorithm: Pursuit
-    if suits_an_active_set(A, y, operators_too=True):
+    if suits_an_active_set(A, y, groups, operators_too=True):
         algorithm = ExactPursuit(penalty, gap_tol_of(options), radius, stored)
     else:
         algorithm = SplittingPursuit(penalty, gap_tol_of(options), radius, stored, radius is None)
     # Rescaled columns would lose an operator's orthogonal rows, on which it converges fastest.
     rules: dict[str, Any] = {"warm_start": False, "normalize": stored or A._row_norm is None}
-    return ex.call("basis_pursuit", algorithm, A, y, None, options, takes=ConvexOptions, **rules)
+    return ex.call(
+        "basis_pursuit", algorithm, A, y, None, options, takes=ConvexOptions, groups=groups, **rules
+    )

@@ -75,7 +75,8 @@ class FoBa(ex.Algorithm):
         better = (size <= problem.k) & (now.residual_norm < state.residual_norm)
         found = State.of(ex.pruned(now.x, problem.k, problem.max_k, n), now.residual)
         new = ex.select(better, found, state.with_own(None)).with_own(_Path(now, gains))
-        full = size >= jnp.minimum(self.max_support or 2 * problem.k, support.size)
+        room = jnp.minimum(support.size, A.measurements)
+        full = size >= jnp.minimum(self.max_support or 2 * problem.k, room)
         useful = matches[best] > ex.rounding.CORRELATION * problem.noise_floor
         return ex.select(useful, new.stop_if(full, Status.SPARSITY_REACHED), state)
 

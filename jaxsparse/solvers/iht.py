@@ -47,6 +47,7 @@ def iht(
 
 class _Thresholding(ex.Algorithm):
     answer = ex.Answer.NEARS_FIT
+    takes_groups = True
 
     def default_max_steps(self, max_k: int) -> int:
         return 5000
@@ -67,7 +68,8 @@ class IHT(_Thresholding):
         return self.descent.started(super().init(A, problem))
 
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
-        x = ex.thresholded(self.descent.moved(A, problem, state), problem.k, problem.max_k)
+        z = self.descent.moved(A, problem, state)
+        x = ex.thresholded(z, problem.k, problem.max_k, A.groups)
         new = State.at(A, problem, x, self.descent.memory_after(state))
         underflows = self.descent.step_size(A, state) == 0  # on this A
         return new.stop_if(underflows, Status.INACCURATE)
@@ -97,7 +99,7 @@ class NormalizedIHT(_Thresholding):
         gradient = ex.correlations(A, problem, state)
         # With no gradient on the support, as at x = 0, measure the step where the gradient is.
         flat = ~ex.Sparse.of(gradient, x.indices).values.any()
-        support = ex.replace_if(flat, lambda: ex.largest(gradient, k, max_k), x.indices)
+        support = ex.replace_if(flat, lambda: ex.largest(gradient, k, max_k, A.groups), x.indices)
         along = ex.Sparse.of(gradient, support).values
         curvature = ex.energy(A.combined(ex.Sparse(support, along)))
         # Where the whole gradient is zero, the ratio is 0/0.
@@ -107,7 +109,8 @@ class NormalizedIHT(_Thresholding):
 
         def attempt(last: _Trial) -> _Trial:
             size = last.next_size
-            new = State.at(A, problem, ex.thresholded(x.added_to(size * gradient), k, max_k))
+            z = x.added_to(size * gradient)
+            new = State.at(A, problem, ex.thresholded(z, k, max_k, A.groups))
             safe = size * ex.energy(r - new.residual) <= (1 - _MARGIN) * _squared_distance(new.x, x)
             rejected = ~safe & (new.x.indices != support).any()
             return _Trial(new, size / (_SHRINK * (1 - _MARGIN)), rejected, last.attempts + 1)

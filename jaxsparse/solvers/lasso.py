@@ -25,7 +25,7 @@ def lasso(
     lam: Real | Data,
     l2: Real = 0.0,
     nonnegative: bool = False,
-    *,
+    groups: Data | ex.Groups | None = None,
     joint: bool = False,
     **options: Unpack[ConvexOptions],
 ) -> ex.Solution:
@@ -50,14 +50,15 @@ def lasso(
     A, y = ex.matrix_and_signals(A, y)
     joint = ex.flag("joint", joint)
     penalty = ex.Penalty(
-        ex.weights_parameter("lam", lam, A.shape[1]),
+        ex.weights_by_atom("lam", lam, A.shape[1], groups),
         ex.optional_parameter("l2", l2),
         nonnegative=ex.sign_constraint(nonnegative, A, y),
         joint=joint and y.ndim == 2,
     )
-    exact = suits_an_active_set(A, y) and penalty.l2 is None and not penalty.joint
+    exact = suits_an_active_set(A, y, groups) and penalty.l2 is None and not penalty.joint
     algorithm = (ExactLasso if exact else ProximalLasso)(penalty, gap_tol_of(options))
-    return ex.call("lasso", algorithm, A, y, None, options, takes=ConvexOptions, joint=joint)
+    rules: dict[str, Any] = {"joint": joint, "groups": groups}
+    return ex.call("lasso", algorithm, A, y, None, options, takes=ConvexOptions, **rules)
 
 
 def lasso_path(
@@ -68,7 +69,7 @@ def lasso_path(
     Args:
         lams: The penalties, or a count of them. A count gives equal ratios, from the least penalty
             at which x is 0 for every signal down to a thousandth of that.
-        weights: A factor of the penalty for each atom.
+        weights: A factor of the penalty for each atom or group.
         **options: Those of `lasso`.
 
     Returns:
@@ -79,8 +80,18 @@ def lasso_path(
     >>> path.x.tolist()
     [[0.0, 0.0], [1.0, 0.0], [3.0, -1.0]]
     """
-    A, y = ex.matrix_and_signals(A, y, on_device=True)
-    factors = ex.weights_parameter("weights", 1.0 if weights is None else weights, A.shape[1])
+    A, y = ex.matrix_and_signals(A, y, on_device=True, observed=options.get("observed"))
+    n, groups = A.shape[1], options.get("groups")
+    factors = ex.weights_by_atom("weights", 1.0 if weights is None else weights, n, groups)
+    if groups is not None:
+        groups = options["groups"] = ex.Groups.of(groups, n)
+        factors = (
+            factors
+            if np.ndim(factors) == 0
+            else jnp.zeros(groups.count).at[groups.labels].set(factors)
+        )
+    if options.get("observed") is not None:
+        options["observed"] = jnp.array(options["observed"])
     if isinstance(lams, int | np.integer):
         ratios = np.geomspace(1, _PATH_RANGE, ex.static_integer("lams", lams, 1))
         values = _largest_useful(A, y, factors, options) * ratios.astype(y.real.dtype)
@@ -104,10 +115,14 @@ def _largest_useful(A: Any, y: Array, factors: Any, options: dict[str, Any]) -> 
         prohibitive = jnp.where(priced, jnp.finfo(y.dtype).max / 4, 0)
         afresh: dict[str, Any] = options | {"x0": None, "max_steps": None}
         r = y - operator.mv(lasso(A, y, prohibitive, **afresh).x)
+    if options.get("observed") is not None:
+        r = jnp.where(jnp.broadcast_to(options["observed"], r.shape), r, 0)
     c = operator.rmv(r)
     pulls = jnp.maximum(c, 0) if options.get("nonnegative") else jnp.abs(c)
     if options.get("joint") and y.ndim == 2:
         pulls = jnp.linalg.norm(pulls, axis=0)
+    if options.get("groups") is not None:
+        pulls = jnp.vectorize(options["groups"].norms, signature="(n)->(count)")(pulls)
     factors = jnp.broadcast_to(jnp.where(priced, factors, jnp.inf), pulls.shape)
     return jax.lax.stop_gradient((pulls / factors).max(initial=0)).astype(pulls.dtype)
 

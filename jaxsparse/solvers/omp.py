@@ -32,7 +32,7 @@ def omp(
     [1.0, 0.0, 0.0]
     """
     if ex.flag("nonnegative", nonnegative):
-        return ex.call("omp", NonnegativeOMP(), A, y, k, options, renormalize=False)
+        return ex.call("non-negative omp", NonnegativeOMP(), A, y, k, options, renormalize=False)
     return ex.call("omp", OMP(), A, y, k, options, renormalize=False)
 
 
@@ -51,6 +51,7 @@ def somp(A: Linear, y: Data, k: Count | None = None, **options: Unpack[Options])
 
 class OMP(ex.GrowingAlgorithm):
     answer = ex.Answer.FIT
+    takes_groups = True
     _kernel = "omp"
 
     def init(self, A: Dictionary, problem: Problem) -> State:

@@ -87,7 +87,7 @@ def replaced(
 ) -> State:
     """The fit on the k largest entries of z, of which at most l are not in `old`."""
     if l is None or l >= problem.max_k:
-        kept = ex.thresholded(z, problem.k, problem.max_k)
+        kept = ex.thresholded(z, problem.k, problem.max_k, A.groups)
     else:
-        kept = ex.partially_thresholded(z, old, problem.k, problem.max_k, l)
+        kept = ex.partially_thresholded(z, old, problem.k, problem.max_k, l, A.groups)
     return State.fitted(A, problem, kept.indices, kept)

@@ -20,17 +20,18 @@ def ost(A: Linear, y: Data, k: Count, **options: Unpack[Options]) -> ex.Solution
 
 
 def one_step_estimate(A: Dictionary, problem: Problem) -> State:
-    support = ex.largest(ex.correlations(A, problem), problem.k, problem.max_k)
+    support = ex.largest(ex.correlations(A, problem), problem.k, problem.max_k, A.groups)
     return State.fitted(A, problem, support)
 
 
 class OST(ex.GrowingAlgorithm):
     answer = ex.Answer.FIT
+    takes_groups = True
     _kernel = "ost"
 
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
         new = one_step_estimate(A, problem)
-        full = ex.count_used(new.x.indices, A.shape[1]) >= problem.k
+        full = ex.count_used(new.x.indices, A.shape[1], A.groups) >= problem.k
         return new.stop_if(True, Status.STATIONARY).stop_if(full, Status.SPARSITY_REACHED)
 
     @staticmethod
@@ -51,6 +52,7 @@ class StartsFromOST(ex.Algorithm):
     """For methods whose papers begin with k atoms in hand."""
 
     answer = ex.Answer.FIT
+    takes_groups = True
 
     def init(self, A: Dictionary, problem: Problem) -> State:
         return one_step_estimate(A, problem) if problem.x0 is None else super().init(A, problem)

@@ -47,21 +47,29 @@ def reweighted_l1(
     >>> [bool(abs(f(A, y).x - x).max() < 1e-3) for f in (js.basis_pursuit, js.reweighted_l1)]
     [False, True]
     """
-    A, y = ex.matrix_and_signals(A, y, on_device=True)
+    A, y = ex.matrix_and_signals(A, y, on_device=True, observed=options.get("observed"))
     rounds, offset = ex.static_integer("rounds", rounds, 0), ex.real_parameter("offset", offset)
+    if dict(options).get("groups") is not None:
+        raise TypeError("reweighted_l1 cannot take groups; basis_pursuit can, with weights")
     own: dict[str, Any] = {"sigma": sigma, "nonnegative": nonnegative, **options}
     # The rounds are compiled, so raise here what concrete options would.
     jax.eval_shape(lambda A, y: basis_pursuit(A, y, **own), A, y)
     own |= {"sigma": 0.0 if (radius := ex.optional_parameter("sigma", sigma)) is None else radius}
     if options.get("keep") is not None:
         own["keep"] = ex.positions("keep", options["keep"], A.shape[1])
+    if options.get("observed") is not None:
+        own["observed"] = jnp.array(options["observed"])
     return _reweighted(A, y, rounds, jnp.asarray(offset, y.real.dtype), own)
 
 
 @eqx.filter_jit
 def _reweighted(A: Any, y: Array, rounds: int, offset: Array, options: dict[str, Any]) -> Any:
+    def for_one(y: Array, observed: Array | None) -> Any:
+        return _reweighted(A, y, rounds, offset, options | {"observed": observed})
+
     if y.ndim == 2:
-        return jax.vmap(lambda y: _reweighted(A, y, rounds, offset, options))(y)
+        observed = options.get("observed")
+        return jax.vmap(for_one, (0, 0 if np.ndim(observed) == 2 else None))(y, observed)
 
     def solve(carry: tuple[Array, Array, Any], _: None) -> tuple[tuple, None]:
         sizes, unit, last = carry
@@ -137,8 +145,9 @@ class IRLS(ex.DenseAlgorithm):
         x, rows, finished = state.x.values, A.prepared, state.verdict == Status.CONVERGED
         # The other entries shrink with ε to the power of 1 − p/2 or so.
         least = 10 * _LAST_SMOOTHING ** (1 - self.p / 2) * state.own.unit
-        most = min(A.shape[0] * (1 + jnp.iscomplexobj(x)), x.size)  # atoms of a local minimum
-        large = ex.thresholded(jnp.where(finished & (jnp.abs(x) > least), x, 0), most, most)
+        per_row = 1 + jnp.iscomplexobj(x)  # atoms of a local minimum
+        most, slots = per_row * A.measurements, min(per_row * A.shape[0], x.size)
+        large = ex.thresholded(jnp.where(finished & (jnp.abs(x) > least), x, 0), most, slots)
         fitted = ex.iterative_fit(A, problem.y, ex.Sparse.in_place(large.dense(x.size)), _FIT_STEPS)
         floor = ex.rounding.FITTED_COEFFICIENT * problem.noise_floor
         sparse = State.at(A, problem, jnp.where(jnp.abs(fitted) > floor, fitted, 0))

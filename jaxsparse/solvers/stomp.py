@@ -71,18 +71,17 @@ class StOMP(ex.Algorithm):
         return super().init(A, problem).with_own(nothing)
 
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
-        (m, n), stage = A.shape, state.own
-        support, room = stage.x.indices, stage.x.indices.size
-        size = ex.count_used(support, n)
-        matches = jnp.abs(ex.outside(A.rmv(stage.residual), support)) / A.atom_lengths(
-            jnp.arange(n)
-        )
+        m, n, stage = A.measurements, A.shape[1], state.own
+        support, slots = stage.x.indices, stage.x.indices.size
+        size, room = ex.count_used(support, n), jnp.minimum(slots, m)
+        matches = jnp.abs(ex.outside(A.rmv(stage.residual), support))
+        matches /= A.atom_lengths(jnp.arange(n))
         matches = jnp.where(matches > ex.rounding.CORRELATION * problem.noise_floor, matches, 0)
 
         passing = (matches > self.threshold * stage.residual_norm / m**0.5).sum()
         wanted = jnp.maximum(passing, self.has_target & (size < problem.k))
-        chosen = ex.largest(matches, jnp.minimum(wanted, room - size), room)
-        stage = State.fitted(A, problem, ex.union(support, chosen, n, room), stage.x)
+        chosen = ex.largest(matches, jnp.minimum(wanted, room - size), slots)
+        stage = State.fitted(A, problem, ex.union(support, chosen, n, slots), stage.x)
 
         full = (ex.count_used(stage.x.indices, n) == room) | (stage.residual_norm <= problem.goal)
         new = _pruned(A, problem, stage).with_own(stage).stop_if(full, Status.SPARSITY_REACHED)

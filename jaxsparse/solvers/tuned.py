@@ -1,9 +1,9 @@
 """Maleki and Donoho's tuned methods, whose settings follow from δ = m/n alone."""
 
-from statistics import NormalDist
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax.numpy as jnp
+from jax.scipy.special import ndtri
 
 from jaxsparse import extend as ex
 from jaxsparse.extend import (
@@ -69,7 +69,7 @@ class TunedTwoStage(TwoStage):
 
     @staticmethod
     def default_k(m: int, n: int) -> int:
-        return min(max(int(_fitted(m, n, 0.044417, 0.34142, 0.14844) * m), 1), n)
+        return min(max(int(_fitted(min(m / n, 1), 0.044417, 0.34142, 0.14844) * m), 1), n)
 
 
 class TunedThresholding(ex.DenseAlgorithm):
@@ -80,8 +80,9 @@ class TunedThresholding(ex.DenseAlgorithm):
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
         old, step = state.x.values, self.relaxation * A.unit_step
         move = step * A.rmv(state.residual)
-        rate = max(_fitted(*A.shape, *self.rate_curve), _LEAST_FALSE_ALARM_RATE)
-        deviations = NormalDist().inv_cdf(1 - rate / 2)
+        m = jnp.asarray(A.measurements, problem.y_norm.dtype)
+        rate = _fitted(jnp.minimum(m / old.size, 1), *self.rate_curve)
+        deviations = -ndtri(jnp.maximum(rate, _LEAST_FALSE_ALARM_RATE) / 2)
         interference = ex.median(jnp.abs(move)) / _MEDIAN_OF_MODULUS
         threshold = deviations * interference
         z = old + move
@@ -91,13 +92,12 @@ class TunedThresholding(ex.DenseAlgorithm):
         state = State.at(A, problem, x)
 
         # On atoms with a common part, the threshold takes the signal itself for interference.
-        expected = step * state.residual_norm * lengths.max() / A.shape[0] ** 0.5
+        expected = step * state.residual_norm * lengths.max() / m**0.5
         idle = (state.residual_norm > _NO_PROGRESS * ex.norm(problem.y)) & (jnp.abs(move) > 0).any()
         misled = idle | (interference > _MOST_INTERFERENCE * expected) | (A.unit_step == 0)
         return state.stop_if(still, Status.STATIONARY).stop_if(still & misled, Status.INACCURATE)
 
 
-def _fitted(m: int, n: int, square: float, linear: float, constant: float) -> float:
+def _fitted(delta: Any, square: float, linear: float, constant: float) -> Any:
     """One of the paper's curves, which were fitted for δ up to 1."""
-    delta = min(m / n, 1)
     return square * delta**2 + linear * delta + constant

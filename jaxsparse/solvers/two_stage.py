@@ -2,8 +2,6 @@
 
 from typing import Unpack
 
-import jax.numpy as jnp
-
 from jaxsparse import extend as ex
 from jaxsparse.extend import Count, Data, Dictionary, Linear, Options, Problem, State
 from jaxsparse.solvers.ost import StartsFromOST
@@ -50,13 +48,14 @@ def subspace_pursuit(A: Linear, y: Data, k: Count, **options: Unpack[Options]) -
 
 
 class CoSaMP(ex.Algorithm):
+    takes_groups = True
     _kernel = "cosamp"
 
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
-        matches = jnp.abs(ex.correlations(A, problem, state))
-        _, candidates = ex.ranked(matches, 2 * problem.k, 2 * problem.max_k)
+        matches = ex.correlations(A, problem, state)
+        candidates = ex.largest(matches, 2 * problem.k, 2 * problem.max_k, A.groups)
         # With no gaps, equal supports give equal rounding, and so a fixed point shows at once.
-        slots = problem.max_k + candidates.size
+        slots = state.x.indices.size + candidates.size
         wide = ex.union(state.x.indices, candidates, A.shape[1], slots)
         return State.at(A, problem, _fit_and_prune(A, problem, state.x, wide))
 
@@ -73,8 +72,8 @@ class TwoStage(StartsFromOST):
     _kernel = "two_stage"
 
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
-        matches = jnp.abs(ex.outside(ex.correlations(A, problem, state), state.x.indices))
-        _, candidates = ex.ranked(matches, self.l or problem.k, self.l or problem.max_k)
+        matches = ex.outside(ex.correlations(A, problem, state), state.x.indices)
+        candidates = ex.largest(matches, self.l or problem.k, self.l or problem.max_k, A.groups)
         wide = ex.union(state.x.indices, candidates, A.shape[1])
         kept = _fit_and_prune(A, problem, state.x, wide)
         new = State.fitted(A, problem, kept.indices, kept)
@@ -88,4 +87,5 @@ class TwoStage(StartsFromOST):
 
 
 def _fit_and_prune(A: Dictionary, problem: Problem, x: ex.Sparse, wide: ex.Support) -> ex.Sparse:
-    return ex.pruned(ex.fit(A, problem.y, wide, x), problem.k, problem.max_k, A.shape[1])
+    fit = ex.fit(A, problem.y, wide, x)
+    return ex.pruned(fit, problem.k, problem.max_k, A.shape[1], A.groups)

@@ -66,9 +66,9 @@ class VAMP(ex.DenseAlgorithm):
         return A.spectrum()
 
     def init(self, A: Dictionary, problem: Problem) -> State:
-        (m, n), x = A.shape, jnp.zeros(A.shape[1], problem.y.dtype)
+        m, n, x = A.measurements, A.shape[1], jnp.zeros(A.shape[1], problem.y.dtype)
         power = ex.energy(problem.y) / ex.energy(A.prepared.values)  # of an entry of x
-        rate = jnp.full_like(power, min(m / n, 1) / 2)
+        rate = jnp.minimum(jnp.asarray(m, power.dtype) / n, 1) / 2
         noise = ex.energy(problem.y) / (m * _START_SNR)
         own = _Own(
             Message(x, power), PRIORS[self.prior].first(rate, power / rate, x.dtype), noise, x
@@ -85,7 +85,7 @@ class VAMP(ex.DenseAlgorithm):
         old, prior, noise, old_mean = own
         r = problem.y - A.mv(old.mean)
         for _ in range(_NOISE_PASSES):
-            noise = _learned_noise(A.prepared, problem, r, old.variance, noise)
+            noise = _learned_noise(A, problem, r, old.variance, noise)
         to_prior = linear_message(A.prepared, r, old, noise)
 
         posterior, prior = prior.denoised(to_prior)
@@ -132,11 +132,12 @@ def extrinsic(posterior: Posterior, message: Message) -> Message:
 
 
 def _learned_noise(
-    spectrum: ex.Spectrum, problem: Problem, r: Array, variance: Array, noise: Array
+    A: Dictionary, problem: Problem, r: Array, variance: Array, noise: Array
 ) -> Float[Array, ""]:
     """The expected ‖y − Ax‖²/m under the linear estimate, and at least that of rounding."""
+    spectrum = A.prepared
     whitened = spectrum.whitened(r)
     inside, outside = whitened * spectrum.values, ex.energy(r - spectrum.coloured(whitened))
     kept = noise / (variance * spectrum.values**2 + noise)
     expected = outside + ex.energy(kept * inside) + noise * (1 - kept).sum()
-    return jnp.maximum(expected, problem.noise_floor**2) / r.size
+    return jnp.maximum(expected, problem.noise_floor**2) / A.measurements

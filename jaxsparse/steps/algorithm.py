@@ -57,6 +57,8 @@ class Algorithm(eqx.Module):
     """
 
     answer: ClassVar[Answer] = Answer.STEPS
+    takes_groups: ClassVar[bool] = False
+    """Whether its steps heed `A.groups`. Then k and `max_k` count groups."""
 
     # The CPU kernel that takes the same steps, by its name in `native/src/batch.h`. A subclass
     # takes other steps, so it does not inherit one.
@@ -77,8 +79,9 @@ class Algorithm(eqx.Module):
         """The first state. By default the k largest terms of `x0`, or else zero."""
         slots, n = self.slots(problem.max_k, A.shape[1]), A.shape[1]
         if problem.x0 is None:
-            return State.of(Sparse.zero(slots, n, problem.y), problem.y)
-        return State.at(A, problem, thresholded(problem.x0, problem.k, slots))
+            atoms = slots if A.groups is None else A.groups.room(slots)
+            return State.of(Sparse.zero(atoms, n, problem.y), problem.y)
+        return State.at(A, problem, thresholded(problem.x0, problem.k, slots, A.groups))
 
     @abc.abstractmethod
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
@@ -132,8 +135,11 @@ class Algorithm(eqx.Module):
         """For `Answer.OPTIMUM`, what is added to ½‖Ax − y‖², on x as the caller sees it."""
         return None
 
-    def radius(self) -> Float[Array, ""] | None:
-        """A number if instead the penalty alone is minimised, with ‖Ax − y‖ at most that."""
+    def radius(self) -> Float[Array, ""] | float | None:
+        """A number if instead the penalty alone is minimised, with ‖Ax − y‖ at most that.
+
+        A Python 0.0 says that Ax = y.
+        """
         return None
 
     def expected_steps(self, max_k: int) -> int:

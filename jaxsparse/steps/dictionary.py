@@ -7,21 +7,15 @@ from typing import Any, NoReturn
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from jaxsparse.basics.numerics import entry, epsilon, matmul
 from jaxsparse.basics.tangents import without_derivative
-from jaxsparse.operators.algebra import Operator
-from jaxsparse.operators.norms import ENERGY_ERROR
+from jaxsparse.steps.groups import Groups
 from jaxsparse.steps.index import Searchable
 from jaxsparse.steps.kept import Kept
-from jaxsparse.steps.spectrum import NO_SVD_DERIVATIVE, FlatSpectrum, Spectrum
+from jaxsparse.steps.spectrum import NO_SVD_DERIVATIVE, Spectrum
 from jaxsparse.steps.supports import Sparse, Support
-
-_FEW_PRODUCTS = 64  # cost no more than a fit by conjugate gradients
-_MOST_STORED_SLOTS = 1024
-_MOST_GATHERED_ENTRIES = 2**24
 
 
 class Dictionary(eqx.Module):
@@ -35,11 +29,14 @@ class Dictionary(eqx.Module):
         unit_step: What a step size of 1 on the caller's matrix becomes on this one. It is 1
             unless `normalize=False`. Multiply a fixed step size by it.
         prepared: What the algorithm's `prepare` returned.
+        groups: The `Groups` of the call, or None. Pass it to `thresholded` and its like.
     """
 
     scale: Float[Array, " n"] = eqx.field(kw_only=True)
     unit_step: Float[ArrayLike, ""] = eqx.field(default=1.0, kw_only=True)
     prepared: Any = eqx.field(default=None, kw_only=True)
+    groups: Groups | None = eqx.field(default=None, kw_only=True)
+    observed_rows: Int[Array, ""] | None = eqx.field(default=None, kw_only=True)  # how many
     # The norms of the atoms before any are kept, unless they are all 1 or 0.
     lengths: Float[Array, " n"] | None = eqx.field(default=None, kw_only=True)
     kept: Kept | None = eqx.field(default=None, kw_only=True)
@@ -49,6 +46,12 @@ class Dictionary(eqx.Module):
     @abc.abstractmethod
     def shape(self) -> tuple[int, int]:
         """m and n."""
+
+    @property
+    def measurements(self) -> Any:
+        """m, less the rows that `observed` has set to zero. It may be traced."""
+        m = self.shape[0]
+        return m if self.observed_rows is None else jnp.clip(self.observed_rows, 1, m)
 
     @property
     def index(self) -> Searchable | None:
@@ -208,67 +211,3 @@ class Gathered(Dictionary):
 
     def atoms(self, indices: Support) -> Inexact[Array, "slots m"]:
         return jnp.take(self.rows, indices, axis=0, mode="fill", fill_value=0)
-
-
-class MatrixFree(Dictionary):
-    operator: Operator
-    dtype: np.dtype = eqx.field(static=True)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.operator.shape
-
-    def energy_error(self, epsilons: float) -> float:
-        return super().energy_error(epsilons) if self.operator.has_exact_norms else ENERGY_ERROR
-
-    @property
-    def index(self) -> Searchable | None:
-        return self.operator if isinstance(self.operator, Searchable) else None
-
-    def mv(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
-        return self._free(self.operator.mv(x * self.scale))
-
-    def rmv(self, r: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
-        return self.operator.rmv(self._free(r)) * self.scale
-
-    def gathers(self, slots: int) -> bool:
-        return gathers(self.operator, slots)
-
-    def atoms(self, indices: Support) -> Inexact[Array, "slots m"]:
-        rows = self._whole_atoms(indices)
-        return rows if self.kept is None else self.kept.removed_from_atoms(rows)
-
-    def combined(self, x: Sparse) -> Inexact[Array, " m"]:
-        if self.operator._stores_columns and self.gathers(x.indices.size):
-            return self._free(matmul(x.values, self._whole_atoms(x.indices)))
-        return self.mv(x.dense(self.shape[1]))
-
-    def spectrum(self) -> Any:
-        if self.index is not None:
-            return super().spectrum()
-        if self.operator._row_norm is None:
-            raise TypeError(
-                "a solver that needs the SVD of A, as vamp does, takes an operator only if its "
-                "rows are known to be orthogonal and of one length; pass A.as_matrix()"
-            )
-        if self.lengths is None:
-            raise ValueError(
-                "a solver that needs the SVD of A, as vamp does, cannot normalise an operator's "
-                "columns, since its rows must stay orthogonal; pass normalize=False"
-            )
-        size = (self.scale.max() * self.operator._row_norm).astype(self.scale.dtype)
-        return FlatSpectrum(self, without_derivative(NO_SVD_DERIVATIVE, size, self.operator))
-
-    def _whole_atoms(self, indices: Support) -> Inexact[Array, "slots m"]:
-        rows = self.operator._atoms(jnp.minimum(indices, self.shape[1] - 1), self.dtype)
-        return rows * self.scales(indices)[:, None]
-
-    def _free(self, r: Inexact[Array, " m"]) -> Inexact[Array, " m"]:
-        return r if self.kept is None else self.kept.removed_from(r)
-
-
-def gathers(operator: Operator, slots: int) -> bool:
-    if isinstance(operator, Searchable):
-        return True
-    most = _MOST_STORED_SLOTS if operator._stores_columns else _FEW_PRODUCTS
-    return slots <= most and slots * operator.shape[0] <= _MOST_GATHERED_ENTRIES

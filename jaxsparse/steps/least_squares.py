@@ -35,7 +35,7 @@ def fit(
     """
     if not isinstance(y, jax.Array):
         raise TypeError(f"fit takes a vector such as problem.y, not a {type(y).__name__}")
-    (m, n), support = A.shape, support.astype(jnp.int32)
+    m, n, support = A.measurements, A.shape[1], support.astype(jnp.int32)
     if A.gathers(support.size):
         values = _direct_fit(*lax.stop_gradient((A, y)), support)
         return Sparse(support, with_tangent(least_squares_tangent, values, A.atoms(support), y))
@@ -46,7 +46,7 @@ def fit(
 
 
 def _direct_fit(A: Dictionary, y: Inexact[Array, " m"], support: Support) -> Array:
-    m, used = A.shape[0], support < A.shape[1]
+    m, used = A.measurements, support < A.shape[1]
     atoms = A.atoms(support)
 
     def by_columns() -> tuple[Array, Array]:
@@ -55,12 +55,13 @@ def _direct_fit(A: Dictionary, y: Inexact[Array, " m"], support: Support) -> Arr
         return values, accurate & full_rank & (used.sum() <= m)
 
     def by_rows() -> tuple[Array, Array]:
-        solve, full_rank = cholesky_solver(matmul(atoms.T, atoms.conj()))
+        gram = matmul(atoms.T, atoms.conj())
+        solve, full_rank = cholesky_solver(gram + jnp.diag(jnp.diagonal(gram) == 0))
         values, accurate = refined(lambda r: matmul(atoms.conj(), solve(r)), atoms, y)
         return values, accurate & full_rank
 
     values, accurate = by_columns()
-    if support.size > m:
+    if support.size > A.shape[0]:
         values, accurate = replace_if(~accurate & (used.sum() > m), by_rows, (values, accurate))
     values = replace_if(~accurate, lambda: _by_svd(A, support, y), values)
     return jnp.where(used, values, 0)
@@ -78,7 +79,7 @@ def iterative_fit(
 def _conjugate_gradients(
     A: Dictionary, y: Inexact[Array, " m"], start: Sparse, max_steps: int
 ) -> Inexact[Array, " slots"]:
-    (m, n), support = A.shape, start.indices
+    m, n, support = A.measurements, A.shape[1], start.indices
     used = (support < n).sum()
     lengths = A.atom_lengths(support)
     weights = 1 / jnp.where(used > m, lengths.max(), lengths)  # unequal ones change the least norm

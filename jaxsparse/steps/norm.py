@@ -18,5 +18,6 @@ def squared_norm(A: Dictionary, rows: Float[Array, " m"] | float = 1.0) -> Float
         size = jnp.sqrt(jnp.where(energy(image) > 0, energy(image), 1))
         return image / size, size
 
-    start = jnp.cos(jnp.arange(1, A.shape[0] + 1, dtype=A.scale.dtype) ** 1.5)  # no structure
+    # Made from an x with no structure, so that rows of zeros do not change the estimate.
+    start = rows * A.mv(jnp.cos(jnp.arange(1, A.shape[1] + 1, dtype=A.scale.dtype) ** 1.5))
     return lax.fori_loop(1, _POWER_STEPS, power_step, power_step(jnp.int32(0), (start, start)))[1]

@@ -3,14 +3,15 @@
 from dataclasses import replace
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
-from jaxsparse.basics.numerics import squared
+from jaxsparse.basics.numerics import safe_root, squared
 from jaxsparse.basics.parameters import in_range
+from jaxsparse.basics.tangents import quotient
 from jaxsparse.steps.dictionary import Dictionary
+from jaxsparse.steps.groups import Groups
 from jaxsparse.steps.problem import CHANNELS
 
 _PROHIBITIVE = 1e15  # a weight that no correlation with a y of size about 1 can reach
@@ -25,19 +26,20 @@ class Penalty(eqx.Module):
         weights: One number, or one for each atom.
         l2: The same, or None for 0.
         joint: Whether |x| is the 2-norm of an atom's coefficients in all channels.
+        groups: Those over which |x| is a 2-norm too. A group counts once, and its atoms have one
+            weight. `on_atoms` takes them from A.
     """
 
     weights: Float[Array, "*n"]
     l2: Float[Array, "*n"] | None = None
     nonnegative: bool = eqx.field(default=False, static=True)
     joint: bool = eqx.field(default=False, static=True)
+    groups: Groups | None = None
 
     def sizes(self, z: Inexact[Array, " n"]) -> Float[Array, " n"]:
         """|z| for each atom."""
-        if not self.joint:
-            return jnp.abs(z)
-        squares = lax.psum(squared(z), CHANNELS)
-        return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+        own = self._own_sizes(z)
+        return own if self.groups is None else self.groups.spread(self.groups.norms(own))
 
     def pulls(self, c: Inexact[Array, " n"]) -> Float[Array, " n"]:
         """How hard the correlations c pull each atom in a direction that it may take."""
@@ -45,8 +47,10 @@ class Penalty(eqx.Module):
 
     def value(self, x: Inexact[Array, " n"]) -> Float[Array, ""]:
         """The penalty on x."""
-        sizes = self.sizes(x)
-        return (sizes * (self.weights + (0 if self.l2 is None else self.l2 / 2 * sizes))).sum()
+        own = self._own_sizes(x)
+        # The terms of a group's atoms add up to its norm.
+        terms = own if self.groups is None else own * quotient(own, self.sizes(x))
+        return (terms * self.weights + (0 if self.l2 is None else self.l2 / 2 * own * own)).sum()
 
     def gradient(self, x: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
         """Its gradient, on the atoms in use."""
@@ -83,11 +87,14 @@ class Penalty(eqx.Module):
             usable &= l2 < float(jnp.finfo(l2.dtype).max) ** 0.5  # else its term in Ax is nothing
             l2 = jnp.where(usable, l2, 0)
         weights = jnp.where(usable, jnp.minimum(weights, _PROHIBITIVE), _PROHIBITIVE)
-        return replace(self, weights=weights, l2=l2)
+        return replace(self, weights=weights, l2=l2, groups=A.groups)
 
-    def is_valid(self) -> Bool[Array, ""]:
+    def is_valid(self) -> Bool[ArrayLike, ""]:
         """Whether its numbers are finite and not negative."""
-        return jnp.stack([in_range(v, zero_allowed=True) for v in jax.tree.leaves(self)]).all()
+        return in_range(self.weights, zero_allowed=True) & in_range(self.l2, zero_allowed=True)
+
+    def _own_sizes(self, z: Array) -> Array:
+        return safe_root(lax.psum(squared(z), CHANNELS)) if self.joint else jnp.abs(z)
 
     def _allowed(self, z: Array) -> Array:
         return jnp.maximum(z, 0) if self.nonnegative else z

@@ -43,7 +43,7 @@ class FlatSpectrum(NamedTuple):
     """The same for a dictionary A with AAᴴ = size²·I, whose `left` is the identity."""
 
     A: Any
-    size: Float[Array, ""]
+    size: Float[Array, "*m"]  # 0 for a row that was not observed
 
     @property
     def values(self) -> Float[Array, " m"]:

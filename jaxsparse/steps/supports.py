@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from jaxsparse.basics import rounding
 from jaxsparse.basics.numerics import entry, epsilon, using_bits
+from jaxsparse.steps.groups import Groups
 from jaxsparse.steps.selection import bit_patterns, many_largest
 
 Support = Int[Array, " slots"]
@@ -110,11 +111,16 @@ def ranked(
     return jnp.where(used, best, 0), jnp.where(used, indices, n)
 
 
-def largest(z: Inexact[Array, " n"], count: ArrayLike, slots: int) -> Support:
+def largest(
+    z: Inexact[Array, " n"], count: ArrayLike, slots: int, groups: Groups | None = None
+) -> Support:
     """The support of the `count` largest non-zero |z|, in ascending order of index.
 
-    `count` may be traced. `slots`, the length of the result, is a Python int of at most n.
+    `count` may be traced. `slots`, the length of the result, is a Python int of at most n. With
+    `groups` both count groups, whose size is their 2-norm, and the result has room for their atoms.
     """
+    if groups is not None:
+        return groups.atoms_of(ranked(groups.norms(z), count, slots)[1])
 
     def by_sorting(sizes: Array) -> Support:
         return lax.sort(ranked(sizes, count, slots)[1], is_stable=False)
@@ -129,9 +135,9 @@ def outside(z: Array, support: Support) -> Array:
     return z.at[support].set(0, mode="drop")
 
 
-def count_used(support: Support, n: int) -> Int[Array, ""]:
-    """How many atoms a support holds."""
-    return (support < n).sum(dtype=jnp.int32)
+def count_used(support: Support, n: int, groups: Groups | None = None) -> Int[Array, ""]:
+    """How many atoms a support holds, or how many `groups`."""
+    return (support < n).sum(dtype=jnp.int32) if groups is None else groups.count_in(support)
 
 
 def union(a: Support, b: Support, n: int, slots: int | None = None) -> Support:
@@ -149,17 +155,24 @@ def union(a: Support, b: Support, n: int, slots: int | None = None) -> Support:
     return lax.sort(padded, is_stable=False)[:slots]
 
 
-def pruned(x: Sparse, count: ArrayLike, slots: int, n: int) -> Sparse:
-    """The `count` largest non-zero terms of `x`, in their order, in `slots` slots."""
+def pruned(x: Sparse, count: ArrayLike, slots: int, n: int, groups: Groups | None = None) -> Sparse:
+    """The `count` largest non-zero terms of `x`, in their order, in `slots` slots.
+
+    `groups` is as in `largest`, and puts the terms in ascending order of index.
+    """
+    if groups is not None:
+        return thresholded(x.dense(n), count, slots, groups)
     kept = largest(x.values, count, slots)
     kept = jnp.pad(kept, (0, slots - kept.size), constant_values=x.indices.size)
     indices = jnp.take(x.indices, kept, mode="fill", fill_value=n)
     return Sparse(indices, Sparse.of(x.values, kept).values)
 
 
-def thresholded(z: Inexact[Array, " n"], k: ArrayLike, slots: int) -> Sparse:
-    """Hard thresholding: the k entries of z of largest modulus, in `slots` slots."""
-    return Sparse.of(z, largest(z, k, slots))
+def thresholded(
+    z: Inexact[Array, " n"], k: ArrayLike, slots: int, groups: Groups | None = None
+) -> Sparse:
+    """Hard thresholding: the entries of z on `largest(z, k, slots, groups)`."""
+    return Sparse.of(z, largest(z, k, slots, groups))
 
 
 def shrunk(z: Inexact[Array, "*shape"], threshold: ArrayLike) -> Inexact[Array, "*shape"]:
@@ -171,11 +184,16 @@ def shrunk(z: Inexact[Array, "*shape"], threshold: ArrayLike) -> Inexact[Array, 
 
 
 def partially_thresholded(
-    z: Inexact[Array, " n"], support: Support, k: ArrayLike, slots: int, l: int
+    z: Inexact[Array, " n"],
+    support: Support,
+    k: ArrayLike,
+    slots: int,
+    l: int,
+    groups: Groups | None = None,
 ) -> Sparse:
     """The k largest entries of z with at most l from outside `support`, in `slots` slots.
 
-    This is Proposition 3 of Jain, Tewari and Dhillon (2011).
+    This is Proposition 3 of Jain, Tewari and Dhillon (2011). `groups` is as in `largest`.
     """
-    _, newcomers = ranked(jnp.abs(outside(z, support)), l, l)
-    return pruned(Sparse.of(z, union(support, newcomers, z.size)), k, slots, z.size)
+    newcomers = largest(outside(z, support), l, l, groups)
+    return pruned(Sparse.of(z, union(support, newcomers, z.size)), k, slots, z.size, groups)

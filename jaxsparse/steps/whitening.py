@@ -25,7 +25,8 @@ class Whitening(NamedTuple):
         """A has columns of norm at most 1. `rank` is min(m, n)."""
         m, n = A.shape
         lengths = jnp.sqrt(squared(A).sum(axis=1))
-        lengths = jnp.where(lengths > 0, lengths, 1)
+        filled = lengths > 0
+        lengths = jnp.where(filled, lengths, 1)
         even = A / lengths[:, None]  # so that a short row is not taken for a dependent one
 
         def by_svd() -> tuple[Array, Array, Array]:
@@ -36,13 +37,14 @@ class Whitening(NamedTuple):
         if m > n:
             rows, white, sizes = by_svd()
         else:
-            upper = cholesky(matmul(even, even.conj().T)).conj().T
-            rows = solve_upper(upper, jnp.eye(m, dtype=A.dtype)).conj().T
-            white, sizes = matmul(rows, even), jnp.diagonal(upper).real
-            error = jnp.abs(squared(white).sum(axis=1) - 1)
+            upper = cholesky(matmul(even, even.conj().T) + jnp.diag(~filled)).conj().T
+            rows = solve_upper(upper, jnp.diag(filled).astype(A.dtype)).conj().T
+            white, sizes = matmul(rows, even), jnp.diagonal(upper).real * filled
+            error = jnp.abs(squared(white).sum(axis=1) - filled)
             accurate = (error <= _ROW_ERROR * epsilon(A) ** 0.5).all()
             rows, white, sizes = replace_if(~accurate, by_svd, (rows, white, sizes))
 
         rows, rank = rows / lengths[None, :], jnp.maximum((sizes > 0).sum(), 1).astype(sizes.dtype)
-        typical = jnp.log(jnp.where(sizes > 0, sizes, 1)).sum() / rank + jnp.log(lengths).mean()
+        typical = jnp.log(jnp.where(sizes > 0, sizes, 1)).sum() / rank
+        typical += jnp.log(lengths).sum() / jnp.maximum(filled.sum(), 1).astype(sizes.dtype)
         return Whitening(rows, white, squared(rows * jnp.exp(typical)).sum() / rank)

@@ -1,9 +1,8 @@
 // Solving a grid of problems: several matrices, each with several signals.
 #pragma once
 
-#include <string_view>
-
 #include "audit.h"
+#include "grid.h"
 #include "lasso.h"
 #include "ols.h"
 #include "omp.h"
@@ -11,47 +10,6 @@
 #include "whitening.h"
 
 namespace jaxsparse {
-
-// An array with the grid's two axes in front. One of length 1 is shared, and has a stride of 0.
-template <class T>
-struct OnGrid {
-  T* data;
-  Size per_matrix, per_signal;
-
-  T* at(Size matrix, Size signal) const { return data + matrix * per_matrix + signal * per_signal; }
-};
-
-template <class T>
-struct Batch {
-  std::string_view method;
-  Size l;
-  bool normalize, keep_best, nonnegative, whiten;
-  Size matrices, signals, m, n, slots;
-
-  OnGrid<const T> A, y, x0, atol, rtol, steps, momenta;  // x0 may have no data
-  OnGrid<const T> weights, sigma, gap_tol;
-  Size weights_stride, num_step_sizes, num_momenta;
-  OnGrid<const int32_t> k, max_steps;
-
-  OnGrid<int32_t> indices, num_steps, status;
-  OnGrid<T> values, residual_norm;
-  OnGrid<bool> mask;
-
-  bool is_convex() const { return method == "lasso" || method == "basis_pursuit"; }
-
-  Size atoms_of(Size matrix, Size signal) const {
-    if (is_convex()) return divide_up(std::min(m, n), 4);  // a guess, since it has no k
-    return std::clamp<Size>(*k.at(matrix, signal), 0, slots);
-  }
-
-  // A guess at the products with A that a solve takes, which decides what is worth preparing.
-  double typical_steps(Size atoms) const {
-    if (method == "omp" || method == "ols") return atoms;
-    if (method == "ost") return 1;
-    if (method == "iht" || method == "normalized_iht") return 20;
-    return method == "ompr" && l > 0 ? 4 + atoms / (2 * l) : 6;
-  }
-};
 
 // The signals of one matrix.
 template <class T>
@@ -65,21 +23,21 @@ class MatrixSolver {
                                                                  batch.m, batch.n, batch.normalize)
                                 : nullptr),
         A_(team, whitening_ ? whitening_->matrix() : batch.A.at(matrix, 0), batch.m, batch.n,
-           batch.normalize) {
+           batch.normalize || batch.observed.data) {
     for (Size signal = 0; signal < batch.signals; ++signal) {
       const Size k = batch.atoms_of(matrix, signal);
       most_atoms_ = std::max(most_atoms_, k);
       total_atoms_ += k;
       steps_ += batch.typical_steps(k);
     }
-    if (batch.method == "basis_pursuit") row_weights_ = A_.row_weights();
+    if (batch.method == "basis_pursuit" && !batch.observed.data) row_weights_ = A_.row_weights();
   }
 
   void solve() {
     const Size signals = batch_.signals, n = A_.n;
     const bool copies = A_.finite && 4 * total_atoms_ >= n && bytes(A_.m, n) <= kMostCopyBytes;
-    const bool uses_gram = A_.finite && signals >= kLeastGramSignals && 2 * steps_ >= n &&
-                           batch_.method != "ols" && !batch_.is_convex() &&
+    const bool uses_gram = A_.finite && !batch_.observed.data && signals >= kLeastGramSignals &&
+                           2 * steps_ >= n && batch_.method != "ols" && !batch_.is_convex() &&
                            bytes(n, n) <= kMostGramBytes && bytes(A_.m, n) <= kMostCopyBytes;
     if (copies || uses_gram) A_.keep_atoms();
     if (uses_gram) A_.keep_gram();
@@ -114,14 +72,14 @@ class MatrixSolver {
 
   // One product gives the correlations of a block of signals, and then each runs alone.
   void on_gram(Team::Queue& queue, Size block) const {
-    const auto pursuit = make_pursuit(1);
+    const auto pursuit = make_pursuit(A_, row_weights_, 1);
     std::vector<Problem<T>> problems;
     for (Size i = 0; i < block; ++i) problems.emplace_back(A_.m);
     const Rows<T> vectors(block + 1, A_.m), correlations(block + 1, A_.n);
     while (const auto item = queue.next()) {
       const Size first = *item * block, count = std::min(block, batch_.signals - first);
       for (Size i = 0; i < count; ++i) {
-        pose(problems[i], first + i);
+        pose(A_, problems[i], first + i);
         std::copy_n(problems[i].y.data(), A_.m, vectors[i]);
       }
       A_.correlate(vectors, count, correlations.from(1));
@@ -133,16 +91,18 @@ class MatrixSolver {
           A_.correlate(vectors, rows, correlations);
           pursuit->advance(correlations);
         }
-        report(problems[i], pursuit->outcome(), first + i);
+        report(A_, problems[i], pursuit->outcome(), first + i);
       }
     }
   }
 
   struct Lane {
-    std::unique_ptr<Pursuit<T>> pursuit;
     Problem<T> problem;
+    std::optional<Dictionary<T>> own = std::nullopt;  // where each signal has rows of its own
+    std::vector<T> row_weights = {};
+    std::unique_ptr<Pursuit<T>> pursuit = nullptr;
     std::optional<Size> signal = std::nullopt;
-    Size first_row = 0;
+    Size first_row = 0, rows = 0;
   };
 
   // Several problems share each pass over A. One that ends gives its lane to the next.
@@ -156,51 +116,64 @@ class MatrixSolver {
     const Size most_rows = count * std::max<Size>(ahead, 2);
     const Rows<T> vectors(most_rows, A_.m), correlations(most_rows, A_.n);
     std::vector<Lane> lanes;
-    for (Size i = 0; i < count; ++i) lanes.push_back({make_pursuit(ahead), Problem<T>(A_.m)});
+    for (Size i = 0; i < count; ++i) lanes.push_back({Problem<T>(A_.m)});
+    for (Lane& lane : lanes) {
+      if (batch_.observed.data) lane.own.emplace(A_, batch_.normalize);
+      lane.pursuit =
+          make_pursuit(atoms_in(lane), lane.own ? lane.row_weights : row_weights_, ahead);
+    }
 
     for (;;) {
       end_if_interrupted();
       Size rows = 0;
       for (Lane& lane : lanes) {
         lane.first_row = rows;
-        rows += ask(lane, queue, vectors.from(rows));
+        rows += lane.rows = ask(lane, queue, vectors.from(rows));
       }
       if (rows == 0) return;
-      A_.correlate(vectors, rows, correlations);
+      A_.correlate_unscaled(vectors, rows, correlations);
       for (Lane& lane : lanes) {
-        if (lane.signal) lane.pursuit->advance(correlations.from(lane.first_row));
+        const View<T> own = correlations.from(lane.first_row);
+        for (Size i = 0; i < lane.rows; ++i) atoms_in(lane).apply_scale(own[i]);
+        if (lane.signal) lane.pursuit->advance(own);
       }
     }
   }
 
+  const Dictionary<T>& atoms_in(const Lane& lane) const { return lane.own ? *lane.own : A_; }
+
   Size ask(Lane& lane, Team::Queue& queue, View<T> vectors) const {
+    const Dictionary<T>& A = atoms_in(lane);
     for (;;) {
       if (lane.signal) {
         if (const Size rows = lane.pursuit->ask(vectors)) return rows;
-        report(lane.problem, lane.pursuit->outcome(), *lane.signal);
+        report(A, lane.problem, lane.pursuit->outcome(), *lane.signal);
       }
       lane.signal = queue.next();
       if (!lane.signal) return 0;
-      pose(lane.problem, *lane.signal);
+      if (lane.own) lane.own->observe(batch_.observed.at(matrix_, *lane.signal));
+      if (lane.own && batch_.method == "basis_pursuit") lane.row_weights = A.row_weights();
+      pose(A, lane.problem, *lane.signal);
       lane.pursuit->start(lane.problem);
     }
   }
 
-  std::unique_ptr<Pursuit<T>> make_pursuit(Size ahead) const {
+  std::unique_ptr<Pursuit<T>> make_pursuit(const Dictionary<T>& A,
+                                           const std::vector<T>& row_weights, Size ahead) const {
     const std::string_view method = batch_.method;
-    const Size k = most_atoms_, l = std::min(batch_.l, A_.n);
+    const Size k = most_atoms_, l = std::min(batch_.l, A.n);
     const bool best = batch_.keep_best;
-    if (method == "omp") return std::make_unique<Omp<T>>(A_, k, ahead);
-    if (method == "ols") return std::make_unique<Ols<T>>(A_, k);
-    if (method == "ost") return std::make_unique<Ost<T>>(A_, k);
-    if (method == "ompr") return std::make_unique<Ompr<T>>(A_, k, l, best);
-    if (method == "two_stage") return std::make_unique<TwoStage<T>>(A_, k, l, best);
-    if (method == "cosamp") return std::make_unique<Cosamp<T>>(A_, k, best);
-    if (method == "iht") return std::make_unique<Iht<T>>(A_, k, best);
-    if (method == "normalized_iht") return std::make_unique<NormalizedIht<T>>(A_, k, best);
-    if (method == "lasso") return std::make_unique<Lasso<T>>(A_, batch_.nonnegative);
+    if (method == "omp") return std::make_unique<Omp<T>>(A, k, ahead);
+    if (method == "ols") return std::make_unique<Ols<T>>(A, k);
+    if (method == "ost") return std::make_unique<Ost<T>>(A, k);
+    if (method == "ompr") return std::make_unique<Ompr<T>>(A, k, l, best);
+    if (method == "two_stage") return std::make_unique<TwoStage<T>>(A, k, l, best);
+    if (method == "cosamp") return std::make_unique<Cosamp<T>>(A, k, best);
+    if (method == "iht") return std::make_unique<Iht<T>>(A, k, best);
+    if (method == "normalized_iht") return std::make_unique<NormalizedIht<T>>(A, k, best);
+    if (method == "lasso") return std::make_unique<Lasso<T>>(A, batch_.nonnegative);
     if (method == "basis_pursuit")
-      return std::make_unique<BasisPursuit<T>>(A_, batch_.nonnegative, row_weights_);
+      return std::make_unique<BasisPursuit<T>>(A, batch_.nonnegative, row_weights);
     throw std::invalid_argument("there is no kernel for this method");
   }
 
@@ -215,16 +188,17 @@ class MatrixSolver {
             steps,    momenta, weights,   *own(b.sigma),     *own(b.gap_tol)};
   }
 
-  void pose(Problem<T>& problem, Size signal) const {
+  void pose(const Dictionary<T>& A, Problem<T>& problem, Size signal) const {
     Request<T> request = request_of(signal);
-    if (!whitening_) return problem.pose(A_, request, batch_.slots);
+    if (!whitening_) return problem.pose(A, request, batch_.slots);
     const Row<T> y = whitening_->mapped(request.y);
     request.y = y.data();
-    problem.pose(A_, request, batch_.slots);
+    problem.pose(A, request, batch_.slots);
   }
 
-  void report(const Problem<T>& problem, const Outcome<T>& outcome, Size signal) const {
-    const Status status = write(A_, problem, outcome, signal);
+  void report(const Dictionary<T>& A, const Problem<T>& problem, const Outcome<T>& outcome,
+              Size signal) const {
+    const Status status = write(A, problem, outcome, signal);
     if (!whitening_) return;
     Problem<T> given(A_.m);
     given.pose(whitening_->given, request_of(signal), batch_.slots);

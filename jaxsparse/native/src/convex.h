@@ -2,6 +2,7 @@
 #pragma once
 
 #include "active_set.h"
+#include "held_atoms.h"
 #include "problem.h"
 
 namespace jaxsparse {

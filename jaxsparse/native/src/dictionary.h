@@ -19,21 +19,42 @@ class Dictionary {
   Rows<T> atoms;  // if kept, a row for each
   Rows<T> gram;   // if kept
 
+  Size measurements = m;  // the rows that were observed
+  Size patterns = 0;      // how often `observe` has changed the atoms
+
   Dictionary(const Team& team, const T* matrix, Size m, Size n, bool normalize)
-      : m(m), n(n), scale(n), lengths(n), team_(team), matrix_{matrix, n} {
+      : m(m), n(n), scale(n), lengths(n), team_(team), matrix_{matrix, n}, normalize_(normalize) {
     over_columns(1, [&](Size first, Size count) { measure_columns(first, count); });
-    T longest = 0;
     for (Size j = 0; j < n; ++j) {
       finite &= lengths[j] < T(0.5) / kTiny<T>;  // else its reciprocal would be flushed to 0
-      longest = std::max(longest, lengths[j]);
     }
-    const T size = normalize ? 1 : 2 * power_of_two_near(longest);
-    unit_step = size * size;
-    for (Size j = 0; j < n; ++j) {
-      const T divisor = normalize ? lengths[j] : size;
-      scale[j] = lengths[j] > 0 ? 1 / divisor : 0;
-      lengths[j] = lengths[j] / divisor > 0 ? lengths[j] / divisor : 1;
+    rescale();
+  }
+
+  // One for the rows of `whole` that `observe` picks. It has no copy of the matrix.
+  Dictionary(const Dictionary& whole, bool normalize)
+      : m(whole.m),
+        n(whole.n),
+        scale(n),
+        lengths(n),
+        finite(whole.finite),
+        team_(whole.team_),
+        matrix_(whole.matrix_),
+        normalize_(normalize),
+        whole_(&whole),
+        mask_(m) {}
+
+  void observe(const bool* observed) {
+    rows_.resize(m);
+    measurements = 0;
+    for (Size i = 0; i < m; ++i) {
+      mask_[i] = observed[i];
+      rows_[measurements] = i;
+      measurements += observed[i];
     }
+    measure_columns(0, n);
+    rescale();
+    ++patterns;
   }
 
   void keep_atoms() {
@@ -68,7 +89,7 @@ class Dictionary {
     const Row<T> row(n);
     for (Size i = 0; i < m; ++i) {
       for (Size j = 0; j < n; ++j) row[j] = matrix_[i][j] * scale[j];
-      weights[i] = norm(row.data(), n);
+      weights[i] = is_observed(i) ? norm(row.data(), n) : 0;
     }
     const T least = *std::max_element(weights.begin(), weights.end()) / kSpread;
     for (T& weight : weights) weight = weight > 0 && weight < least ? least / weight : 1;
@@ -80,6 +101,16 @@ class Dictionary {
   void copy_atoms(const int32_t* indices, Size count, RowOf row) const {
     if (atoms) {
       for (Size i = 0; i < count; ++i) std::copy_n(atoms[indices[i]], m, row(i));
+      return;
+    }
+    if (whole_) {
+      whole_->copy_atoms(indices, count, row);
+      for (Size i = 0; i < count; ++i) {
+        const Size j = indices[i];
+        const T gain = scale[j] > 0 ? scale[j] / whole_->scale[j] : 0;
+        T* atom = row(i);
+        for (Size at = 0; at < m; ++at) atom[at] *= mask_[at] * gain;
+      }
       return;
     }
     constexpr Size kRowsAtOnce = 8;  // so that neighbouring atoms share what the cache holds
@@ -107,7 +138,36 @@ class Dictionary {
         rows, [&](Size first, Size count) { correlate_columns(vectors, rows, first, count, out); });
   }
 
+  // The same in two halves, for vectors whose dictionaries share the matrix but not the scale.
+  void correlate_unscaled(View<const T> vectors, Size rows, View<T> out) const {
+    over_columns(rows, [&](Size first, Size count) {
+      multiply(vectors, matrix_.from(0, first), rows, m, count, out.from(0, first));
+    });
+  }
+
+  void apply_scale(T* products) const {
+    for (Size j = 0; j < n; j += kLanes<T>)
+      store(products + j, load(products + j) * load(&scale[j]));
+  }
+
  private:
+  bool is_observed(Size row) const { return !whole_ || mask_[row] > 0; }
+  const T* observed_row(Size i) const { return matrix_[whole_ ? rows_[i] : i]; }
+
+  // From the norms of the columns in `lengths`.
+  void rescale() {
+    T *norms = lengths.data(), *scales = scale.data();
+    const T size = normalize_ ? 1 : 2 * power_of_two_near(*std::max_element(norms, norms + n));
+    unit_step = size * size;
+    const Vector<T> zero = {}, one = zero + 1;
+    for (Size j = 0; j < n; j += kLanes<T>) {
+      const Vector<T> own = load(norms + j), divisor = normalize_ ? own : one * size;
+      const Vector<T> length = normalize_ ? one : own / size;
+      store(scales + j, own > 0 ? 1 / divisor : zero);
+      store(norms + j, length > 0 ? length : one);
+    }
+  }
+
   // Cuts the columns into parts, of which `rows` rows of results stay in the cache.
   template <class Function>
   void over_columns(Size rows, Function function) const {
@@ -131,82 +191,55 @@ class Dictionary {
 
   // Puts the norms of some columns in `lengths`. They are not finite where A is not.
   void measure_columns(Size first, Size count) {
-    constexpr Size kRowsAtOnce = 8;
+    constexpr Size kRowsAtOnce = 16;
     std::vector<double> squares(count);
     Size i = 0;
-    for (; i + kRowsAtOnce <= m; i += kRowsAtOnce) add_squares<kRowsAtOnce>(i, first, squares);
-    for (; i < m; ++i) add_squares<1>(i, first, squares);
-    const double least = std::sqrt(kTiny<T>);
-    for (Size j = 0; j < count; ++j) {
-      const bool in_range = std::isfinite(squares[j]) && squares[j] > least;
-      lengths[first + j] = T(in_range ? std::sqrt(squares[j]) : norm_at_any_scale(first + j));
+    for (; i + kRowsAtOnce <= measurements; i += kRowsAtOnce)
+      add_squares<kRowsAtOnce>(i, first, squares);
+    for (; i + 4 <= measurements; i += 4) add_squares<4>(i, first, squares);
+    for (; i < measurements; ++i) add_squares<1>(i, first, squares);
+    T* norms = lengths.data() + first;
+    for (Size j = 0; j < count; ++j) norms[j] = std::sqrt(T(squares[j]));
+    const T least = std::sqrt(std::sqrt(kTiny<T>));
+    const auto in_range = [=](T size) {
+      return (size > least) & (size <= std::numeric_limits<T>::max());
+    };
+    int others = 0;
+    for (Size j = 0; j < count; ++j) others |= !in_range(norms[j]);
+    for (Size j = 0; others && j < count; ++j) {
+      if (!in_range(norms[j])) norms[j] = T(norm_at_any_scale(first + j));
     }
   }
 
   template <int kRows>
   void add_squares(Size row, Size first, std::vector<double>& squares) const {
-    const View<const T> part = matrix_.from(row, first);
-    for (Size j = 0; j < Size(squares.size()); ++j) {
+    const T* part[kRows];
+    for (int i = 0; i < kRows; ++i) part[i] = observed_row(row + i) + first;
+    double* __restrict sums = squares.data();
+    for (Size j = 0, count = squares.size(); j < count; ++j) {
       T sum = 0;
       for (int i = 0; i < kRows; ++i) sum += part[i][j] * part[i][j];
-      squares[j] += sum;
+      sums[j] += sum;
     }
   }
 
   double norm_at_any_scale(Size j) const {
     T peak = 0;
-    for (Size i = 0; i < m; ++i) peak = std::max(peak, std::abs(matrix_[i][j]));
+    for (Size i = 0; i < measurements; ++i) peak = std::max(peak, std::abs(observed_row(i)[j]));
     const double unit = power_of_two_near(peak);
     double squares = 0;
-    for (Size i = 0; i < m; ++i) squares += (matrix_[i][j] / unit) * (matrix_[i][j] / unit);
+    for (Size i = 0; i < measurements; ++i) {
+      squares += (observed_row(i)[j] / unit) * (observed_row(i)[j] / unit);
+    }
     return unit * std::sqrt(squares);
   }
 
   const Team& team_;
   View<const T> matrix_;
-};
-
-// The atoms of a support that changes a little at a time. Those that stay are not fetched again.
-template <class T>
-class HeldAtoms {
- public:
-  HeldAtoms(const Dictionary<T>& A, Size capacity) : A_(A), store_(A.atoms ? 0 : capacity, A.m) {
-    for (Size i = 0; i < capacity && !A.atoms; ++i) free_.push_back(store_[i]);
-  }
-
-  // The atoms of an ascending support, valid until the next call.
-  const T* const* hold(const Support& support) {
-    std::swap(rows_, old_rows_);
-    rows_.assign(support.size(), nullptr);
-    if (A_.atoms) {
-      for (size_t i = 0; i < support.size(); ++i) rows_[i] = A_.atoms[support[i]];
-      return rows_.data();
-    }
-    for (size_t old = 0, i = 0; old < held_.size(); ++old) {
-      while (i < support.size() && support[i] < held_[old]) ++i;
-      if (i < support.size() && support[i] == held_[old]) {
-        rows_[i] = old_rows_[old];
-      } else {
-        free_.push_back(old_rows_[old]);
-      }
-    }
-    Support missing;
-    for (size_t i = 0; i < support.size(); ++i) {
-      if (rows_[i]) continue;
-      missing.push_back(support[i]);
-      rows_[i] = *(free_.end() - missing.size());
-    }
-    A_.copy_atoms(missing.data(), missing.size(), [&](Size i) { return *(free_.end() - i - 1); });
-    free_.resize(free_.size() - missing.size());
-    held_ = support;
-    return rows_.data();
-  }
-
- private:
-  const Dictionary<T>& A_;
-  Rows<T> store_;
-  Support held_;
-  std::vector<T*> rows_, old_rows_, free_;
+  const bool normalize_;
+  const Dictionary* whole_ = nullptr;
+  std::vector<T> mask_;     // 1 on the observed rows
+  std::vector<Size> rows_;  // which those are
 };
 
 }  // namespace jaxsparse

@@ -67,10 +67,10 @@ ffi::Error guarded(ffi::ThreadPool& pool, const Array& like, Work work) {
   }
 }
 
-ffi::Error solve_grid(ffi::ThreadPool pool, Array A, Array y, Array x0, Array k, Array max_steps,
-                      Array atol, Array rtol, Array step, Array momentum, Array weights,
-                      Array sigma, Array gap_tol, Output indices, Output values, Output mask,
-                      Output residual_norm, Output num_steps, Output status,
+ffi::Error solve_grid(ffi::ThreadPool pool, Array A, Array y, Array x0, Array observed, Array k,
+                      Array max_steps, Array atol, Array rtol, Array step, Array momentum,
+                      Array weights, Array sigma, Array gap_tol, Output indices, Output values,
+                      Output mask, Output residual_norm, Output num_steps, Output status,
                       std::string_view method, int64_t l, bool normalize, bool keep_best,
                       bool nonnegative, bool whiten) {
   return guarded(pool, A, [&](const Team& team, auto zero) {
@@ -96,6 +96,10 @@ ffi::Error solve_grid(ffi::ThreadPool pool, Array A, Array y, Array x0, Array k,
     const Grid grid = {batch.matrices, batch.signals};
     grid.read("y", y, m, batch.y);
     if (length("x0", x0, 2) > 0) grid.read("x0", x0, n, batch.x0);
+    if (length("observed", observed, 2) > 0) {
+      require(!whiten, "observed");
+      grid.read("observed", observed, m, batch.observed);
+    }
     grid.read("k", k, 1, batch.k);
     grid.read("max_steps", max_steps, 1, batch.max_steps);
     grid.read("atol", atol, 1, batch.atol);
@@ -175,7 +179,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsparse_solve, jaxsparse::solve_grid,
     ffi::Ffi::Bind().Ctx<ffi::ThreadPool>()
         .Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>()
         .Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>()
-        .Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>()
+        .Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>()
         .Ret<AnyBuffer>().Ret<AnyBuffer>().Ret<AnyBuffer>()
         .Ret<AnyBuffer>().Ret<AnyBuffer>().Ret<AnyBuffer>()
         .Attr<std::string_view>("method").Attr<int64_t>("l")

@@ -1,8 +1,8 @@
 // Least squares on a support: by Cholesky where that is accurate, and else by `least_norm.h`.
 #pragma once
 
-#include "dictionary.h"
 #include "factor.h"
+#include "held_atoms.h"
 #include "least_norm.h"
 #include "selection.h"
 
@@ -40,6 +40,7 @@ class Fitter {
  public:
   Fitter(const Dictionary<T>& A, Size capacity)
       : A_(A),
+        capacity_(capacity),
         held_(A, capacity),
         factor_(std::min(capacity, A.m)),
         x_(capacity),
@@ -61,7 +62,7 @@ class Fitter {
   void fit(const T* y, Sparse<T>& x, T* residual) {
     const T* const* atoms = held_.hold(x.indices);
     x.values.resize(x.size());
-    if (x.size() <= A_.m) {
+    if (x.size() <= A_.measurements) {
       if (update(y, x.indices, atoms) && by_columns(y, x, residual)) return;
       if (decompose(y, x.indices, atoms) && by_columns(y, x, residual)) return;
     } else if (by_rows(atoms, y, x, residual)) {
@@ -147,6 +148,7 @@ class Fitter {
   bool by_rows(const T* const* atoms, const T* y, Sparse<T>& x, T* residual) {
     forget();
     const Size m = A_.m, count = x.size();
+    if (capacity_ < m) return false;
     const Rows<T> transposed(m, count);
     std::vector<const T*> rows(m);
     for (Size at = 0; at < m; ++at) {
@@ -154,6 +156,8 @@ class Fitter {
       rows[at] = transposed[at];
     }
     gram_of(rows.data(), m, count, factor_.entries());
+    const View<T> gram = factor_.entries();
+    for (Size at = 0; at < m; ++at) gram[at][at] += gram[at][at] == 0;  // for a row of zeros
     if (!factor_.decompose(m)) return false;
     const auto solve = [&](const T* vector, T* out) {
       std::copy_n(vector, m, side_.data());
@@ -165,6 +169,7 @@ class Fitter {
   }
 
   const Dictionary<T>& A_;
+  const Size capacity_;
   HeldAtoms<T> held_;
   Factor<T> factor_;
   // For each column of the factor: its index, its atom, its place in the support and <atom, y>.

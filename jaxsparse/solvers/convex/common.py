@@ -30,8 +30,10 @@ def gap_tol_of(options: ConvexOptions) -> Any:
     return None if given is None else ex.real_parameter("gap_tol", given, zero_allowed=True)
 
 
-def suits_an_active_set(A: Any, y: Any, operators_too: bool = False) -> bool:
+def suits_an_active_set(A: Any, y: Any, groups: Any, operators_too: bool = False) -> bool:
     """An operator's products are cheap and its atoms are not, so there it must be small."""
+    if groups is not None and ex.Groups.of(groups, A.shape[1]).count < A.shape[1]:
+        return False
     most = (
         _MOST_ACTIVE_ATOMS // 4 * operators_too if isinstance(A, Operator) else _MOST_ACTIVE_ATOMS
     )
@@ -43,6 +45,7 @@ class Convex(ex.DenseAlgorithm):
     gap_tol: Float[Array, ""] | None
 
     answer = ex.Answer.OPTIMUM
+    takes_groups = True
 
     def tolerance(self, problem: Problem) -> Any:
         return _default_gap_tol(problem.y.dtype) if self.gap_tol is None else self.gap_tol
@@ -74,7 +77,8 @@ class Convex(ex.DenseAlgorithm):
     def _for_kernel(self, dtype: Any, n: int) -> tuple[dict[str, Any], dict[str, Any]]:
         default = np.full((1, 1), _default_gap_tol(dtype), dtype)
         gap_tol = default if self.gap_tol is None else self.gap_tol
-        arrays = {"weights": self.costs.weights, "sigma": self.radius(), "gap_tol": gap_tol}
+        sigma = getattr(self, "sigma", None)
+        arrays = {"weights": self.costs.weights, "sigma": sigma, "gap_tol": gap_tol}
         return arrays, {"nonnegative": self.costs.nonnegative}
 
 
@@ -126,11 +130,8 @@ class Pursuit(Convex):
             jnp.zeros_like(problem.y_norm) if self.sigma is None else self.sigma / problem.y_scale
         )
 
-    def penalty(self) -> Penalty | None:
-        return None if self.sigma is None else self.costs
-
-    def radius(self) -> Float[Array, ""] | None:
-        return self.sigma
+    def radius(self) -> Float[Array, ""] | float:
+        return 0.0 if self.sigma is None else self.sigma
 
     def is_valid(self) -> Bool[Array, ""]:
         return super().is_valid() & ex.in_range(self.sigma, zero_allowed=True)
@@ -139,6 +140,14 @@ class Pursuit(Convex):
         """The status where no x meets the constraint. Plain Ax = y then means least squares."""
         plain = (self.sigma is None or self.sigma == 0) & (not self.costs.nonnegative)
         return jnp.where(plain, ex.Status.STATIONARY, ex.Status.INACCURATE)
+
+
+def with_whole_groups(state: State, costs: Penalty) -> State:
+    """With a slot also for an atom that is 0 while its group, or another channel, is not."""
+    if costs.nonnegative or not (costs.joint or costs.groups is not None):
+        return state
+    support = ex.Sparse.in_place(costs.sizes(state.x.values)).indices
+    return state._replace(x=ex.Sparse(support, state.x.values))
 
 
 def slack(problem: Problem, r: Inexact[Array, " m"]) -> Float[Array, ""]:

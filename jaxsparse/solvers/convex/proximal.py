@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxsparse import extend as ex
 from jaxsparse.extend import Dictionary, Problem, State, Status
-from jaxsparse.solvers.convex.common import Lasso
+from jaxsparse.solvers.convex.common import Lasso, with_whole_groups
 
 _GROWTH, _CUT = 1.03, 0.7  # of the step size, after a step that is taken and one that is not
 _CONTINUATION = 0.5  # the working penalty's share of the largest correlation
@@ -90,9 +90,7 @@ class ProximalLasso(Lasso):
 
     def readout(self, A: Dictionary, problem: Problem, state: State) -> State:
         new, costs = State.at(A, problem, state.x.values), self.on_atoms(A, problem)
-        if costs.joint and not costs.nonnegative:  # a channel has the support also where it is 0
-            support = ex.Sparse.in_place(costs.sizes(state.x.values)).indices
-            new = new._replace(x=ex.Sparse(support, new.x.values))
+        new = with_whole_groups(new, costs)
         resolved = self.is_resolved(problem, costs, state.x.values, state.residual, new.residual)
         return new.stop_if((state.verdict == Status.CONVERGED) & ~resolved, Status.INACCURATE)
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from jaxsparse import extend as ex
 from jaxsparse.extend import Dictionary, Problem, State, Status
-from jaxsparse.solvers.convex.common import Pursuit
+from jaxsparse.solvers.convex.common import Pursuit, with_whole_groups
 from jaxsparse.solvers.convex.rows import Rows, row_weights
 
 _DEFAULT_GAP_TOL = 2e-5
@@ -113,8 +113,9 @@ class SplittingPursuit(Pursuit):
         (rows, _, units), sigma = A.prepared, self.bound(problem)
         x, converged = state.x.values, state.verdict == Status.CONVERGED
         new = State.at(A, problem, self._refitted(A, problem, x, converged & (sigma == 0)))
+        new = with_whole_groups(new, costs := self.on_atoms(A, problem))
 
-        units, cost = jnp.where(sigma == 0, units, 1), self.on_atoms(A, problem).value(x)
+        units, cost = jnp.where(sigma == 0, units, 1), costs.value(x)
         y_norm, r_norm = (ex.norm(units * v) for v in (problem.y, new.residual))
         allowed = sigma + 4 * self.tolerance(problem) * jnp.where(sigma > 0, sigma, y_norm)
         drift = ex.rounding.DRIFT * ex.epsilon(x) * jnp.maximum(y_norm, problem.y_norm)
@@ -136,7 +137,8 @@ class SplittingPursuit(Pursuit):
         start = ex.Sparse.in_place(jnp.where(wanted, x, 0))
         fitted = ex.iterative_fit(A, problem.y, start, _REFIT_STEPS)
         floor = ex.rounding.FITTED_COEFFICIENT * problem.noise_floor
-        fitted = jnp.where(costs.pulls(fitted) > floor, fitted, 0)
+        fitted = jnp.maximum(fitted, 0) if costs.nonnegative else fitted
+        fitted = jnp.where(costs.sizes(fitted) > floor, fitted, 0)
         # An ill-conditioned support could carry the fit away from the optimum.
         new_cost, cost = costs.value(fitted), costs.value(x)
         stays = jnp.abs(new_cost - cost) <= 2 * self.tolerance(problem) * cost

@@ -10,6 +10,7 @@ from jaxsparse.steps.dictionary import Dense, Dictionary
 from jaxsparse.steps.problem import Problem
 from jaxsparse.steps.spans.basis import Basis
 from jaxsparse.steps.spans.gram import GramSpan
+from jaxsparse.steps.spans.grouped import Grouped
 from jaxsparse.steps.spans.lookahead import LookingAhead
 from jaxsparse.steps.spans.span import Refitting, Span
 
@@ -32,6 +33,8 @@ _MOST_BASIS_ENTRIES = 2**25  # on an operator; beyond it the fits are iterative
 def empty_span(A: Dictionary, problem: Problem) -> Span:
     """A `Span` of no atoms, in the form that is fastest on A."""
     (m, n), slots = A.shape, problem.max_k
+    if A.groups is not None:
+        return Grouped(jnp.int32(0))
     if not A.gathers(slots) and slots * m > _MOST_BASIS_ENTRIES:
         return Refitting(jnp.int32(0))
     if A.gram is not None:

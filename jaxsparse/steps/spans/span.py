@@ -11,7 +11,7 @@ from jaxsparse.steps.dictionary import Dictionary
 from jaxsparse.steps.problem import Problem
 from jaxsparse.steps.state import State
 from jaxsparse.steps.status import Status
-from jaxsparse.steps.supports import Sparse, outside
+from jaxsparse.steps.supports import Sparse, Support, outside
 
 
 class Span(eqx.Module):
@@ -36,8 +36,7 @@ class Span(eqx.Module):
 
         It ends the solve at k atoms, or at an atom that would not lower the residual.
         """
-        indices = jnp.where(jnp.arange(state.x.indices.size) == self.size, atom, state.x.indices)
-        x = Sparse(indices.astype(jnp.int32), state.x.values)
+        x = Sparse(self._support_with(A, state.x.indices, atom), state.x.values)
         new, useful = self._extended(A, problem, state._replace(x=x), atom)
         useful &= self.size < problem.k
         iterate = select(useful, (new.x, new.residual_norm), (state.x, state.residual_norm))
@@ -48,6 +47,9 @@ class Span(eqx.Module):
     @abc.abstractmethod
     def fitted(self, A: Dictionary, problem: Problem, state: State) -> State:
         """The state with the least-squares coefficients of y on its atoms."""
+
+    def _support_with(self, A: Dictionary, support: Support, atom: Int[Array, ""]) -> Support:
+        return jnp.where(jnp.arange(support.size) == self.size, atom, support).astype(jnp.int32)
 
     @abc.abstractmethod
     def _extended(
