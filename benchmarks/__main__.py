@@ -7,7 +7,7 @@ import sys
 from importlib.metadata import version
 from importlib.util import find_spec
 
-from benchmarks import commands, convex, recovering, tables, training
+from benchmarks import commands, convex, dictionaries, recovering, tables, training
 
 
 def main() -> None:
@@ -37,6 +37,7 @@ def main() -> None:
         "gradient": tables.gradient,
         "recovering": recovering.table,
         "training": training.table,
+        "dictionaries": dictionaries.table,
         "compiling": tables.compiling,
         "growth": tables.growth,
         "trial-growth": tables.trial_growth,

@@ -1,5 +1,6 @@
 """Plots of trials and solutions. Each draws on the axes `ax`, or on new ones, and returns them."""
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +14,10 @@ from jaxsparse.engine.solution import Solution
 from jaxsparse.montecarlo.figures import error_against_time, phase_diagram, success_curves
 
 if TYPE_CHECKING:
-    from jaxsparse.learn import Log
+    from jaxsparse.learn import DictionaryLog, Log
 
 __all__ = [
+    "atoms",
     "convergence",
     "error_against_time",
     "legend",
@@ -77,15 +79,45 @@ def convergence(solutions: Solution | Mapping[str, Solution], ax: Axes | None = 
     return ax
 
 
-def training(log: "Log", ax: Axes | None = None) -> Axes:
-    """The loss of each batch and of each validation, and which model `fit` returned."""
-    ax = axes_or_new(ax)
+def training(log: "Log | DictionaryLog", ax: Axes | None = None) -> Axes:
+    """The loss of each batch. For `fit`, also that of each validation and of the model returned."""
+    ax, record = axes_or_new(ax), vars(log)
     steps = np.arange(1, len(log.loss) + 1)
     ax.plot(steps, log.loss, color=COLOURS[5], linewidth=0.7, label="each batch")
-    ax.plot(log.validation_steps, log.validation_loss, label="validation", **style(0))
-    best = log.best_step, log.validation_loss.min()
-    ax.plot(*best, "*", color=COLOURS[1], markersize=12, label="returned")
-    ax.set(xlabel="training step", ylabel="NMSE (dB)" if log.in_db else "loss")
+    if "validation_loss" in record:
+        losses = record["validation_loss"]
+        ax.plot(record["validation_steps"], losses, label="validation", **style(0))
+        ax.plot(record["best_step"], losses.min(), "*", color=COLOURS[1], ms=12, label="returned")
+    ax.set(xlabel="training step", ylabel="NMSE (dB)" if record.get("in_db", True) else "loss")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend(ax)
+    return ax
+
+
+def atoms(A: ArrayLike, shape: tuple[int, ...] | None = None, ax: Axes | None = None) -> Axes:
+    """The columns of A as a mosaic of tiles, each at full contrast; real parts if A is complex.
+
+    Args:
+        shape: That of a tile: (height, width), or (height, width, 3) for colours. By default it
+            is square.
+    """
+    columns = np.asarray(A).real
+    if columns.ndim != 2 or columns.size == 0:
+        raise ValueError(f"A must be an m×n matrix, but has shape {columns.shape}")
+    m, n = columns.shape
+    shape = (math.isqrt(m),) * 2 if shape is None else tuple(shape)
+    if math.prod(shape) != m or len(shape) < 2 or shape[2:] not in ((), (3,)):
+        raise ValueError(
+            f"an atom has {m} entries, which do not fill a tile of shape {shape}; pass "
+            "shape=(height, width), and atoms as columns"
+        )
+    peaks = np.abs(columns).max(axis=0)
+    tiles = (0.5 + columns / np.where(peaks > 0, 2 * peaks, 1)).T.reshape(n, *shape[:2], -1)
+    across = math.ceil(n**0.5)
+    tiles = np.pad(tiles, [(0, -n % across), (0, 1), (0, 1), (0, 0)], constant_values=1)
+    rows = tiles.reshape(-1, across, *tiles.shape[1:]).swapaxes(1, 2)
+    mosaic = rows.reshape(-1, across * (shape[1] + 1), tiles.shape[-1])[:-1, :-1]
+    ax = axes_or_new(ax)
+    ax.imshow(mosaic, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
+    ax.set_axis_off()
     return ax

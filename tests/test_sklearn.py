@@ -13,13 +13,21 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from jaxsparse.sklearn import SparseCoder, SparseRegressor, SparseRegressorCV
+from jaxsparse.sklearn import DictionaryLearning, SparseCoder, SparseRegressor, SparseRegressorCV
 from jaxsparse.solvers import NAMES
 
 X, W, Y = problem(60, 24, 3, dtype=np.float64, batch=(2,), noise=0.02)
 
 
-@pytest.mark.parametrize("estimator", [SparseRegressor(), SparseCoder()], ids=repr)
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        SparseRegressor(),
+        SparseCoder(),
+        pytest.param(DictionaryLearning(3, max_iter=2), marks=pytest.mark.slow),
+    ],
+    ids=repr,
+)
 def test_scikit_learns_checks(estimator):
     check_estimator(estimator, on_skip=None)
 
@@ -122,3 +130,12 @@ def test_a_fold_gets_its_share_of_l2_and_needs_some_weight():
     np.testing.assert_allclose(ours.mse_path_.ravel(), theirs.mse_path_.ravel(), rtol=1e-6)
     with pytest.raises(ValueError, match="a fold has no sample"):
         SparseRegressorCV("lasso", cv=2).fit(X, Y[0], sample_weight=np.arange(60) < 30)
+
+
+@pytest.mark.slow
+def test_learned_atoms_code_unseen_samples():
+    samples = problem(20, 30, 2, dtype=np.float64, batch=(900,))[2]
+    model = DictionaryLearning(30, 2, random_state=0).fit(samples[:800])
+    codes = model.transform(samples[800:])
+    errors = np.linalg.norm(model.inverse_transform(codes) - samples[800:], axis=1)
+    assert (codes != 0).sum(axis=1).max() == 2 and np.median(errors) < 0.05

@@ -1,5 +1,6 @@
-"""Learning how to solve: schedules that are tuned, and networks that are trained end to end."""
+"""What can be learned: dictionaries, schedules of steps, and whole networks."""
 
+from jaxsparse.learn.dictionaries.learning import DictionaryLog, dictionary
 from jaxsparse.learn.layer import Layer
 from jaxsparse.learn.log import Log
 from jaxsparse.learn.losses import every_layer_loss, nmse_db
@@ -10,10 +11,12 @@ from jaxsparse.learn.tuning import Tuned, tune
 from jaxsparse.learn.unrolled import Unrolled
 
 __all__ = [
+    "DictionaryLog",
     "Layer",
     "Log",
     "Tuned",
     "Unrolled",
+    "dictionary",
     "every_layer_loss",
     "fit",
     "load",

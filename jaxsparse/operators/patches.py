@@ -128,6 +128,7 @@ def overcomplete_dct(shape: Shape, n: Shape) -> Float[Array, "m n"]:
     def along_an_axis(side: int, count: int) -> np.ndarray:
         waves = np.cos(np.pi * np.outer(np.arange(side), np.arange(count)) / count)
         waves[:, 1:] -= waves[:, 1:].mean(axis=0)
+        waves[abs(waves) < 1e-12] = 0  # `observed` could scale rounding up to an atom
         return waves / np.linalg.norm(waves, axis=0)
 
     return checks.matrix(reduce(np.kron, map(along_an_axis, sides, counts)))

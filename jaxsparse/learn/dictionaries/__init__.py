@@ -1,0 +1,3 @@
+"""Internal: learning atoms from signals. The public names are in `jaxsparse.learn`."""
+
+__all__: list[str] = []
