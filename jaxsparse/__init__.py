@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 from jaxsparse import solvers
 
 __all__ = [
+    "Choice",
     "History",
     "Solution",
     "Status",
     "basis_pursuit",
+    "choose_k",
     "cosamp",
     "extend",
     "files",
@@ -52,6 +54,7 @@ __all__ = [
 if TYPE_CHECKING:
     from jaxsparse import extend, files, learn, montecarlo, operators, plot, search, theory
     from jaxsparse import sklearn as sklearn
+    from jaxsparse.choosing.choice import Choice, choose_k
     from jaxsparse.engine.solution import History, Solution
     from jaxsparse.solvers.basis_pursuit import basis_pursuit
     from jaxsparse.solvers.foba import foba
@@ -87,6 +90,7 @@ else:
         "theory",
     )
     _MODULES = {
+        "choosing.choice": ("Choice", "choose_k"),
         "engine.solution": ("History", "Solution"),
         "solvers.lasso": ("lasso_path",),
         "steps.status": ("Status",),

@@ -14,10 +14,12 @@ from jaxsparse.engine.solution import Solution
 from jaxsparse.montecarlo.figures import error_against_time, phase_diagram, success_curves
 
 if TYPE_CHECKING:
+    from jaxsparse.choosing.choice import Choice
     from jaxsparse.learn import DictionaryLog, Log
 
 __all__ = [
     "atoms",
+    "choice",
     "convergence",
     "error_against_time",
     "legend",
@@ -76,6 +78,19 @@ def convergence(solutions: Solution | Mapping[str, Solution], ax: Axes | None = 
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if any(named):
         legend(ax)
+    return ax
+
+
+def choice(found: "Choice", ax: Axes | None = None) -> Axes:
+    """The score of each k that `choose_k` tried, and the one it chose; for a batch, the first."""
+    ax, scores = axes_or_new(ax), np.atleast_2d(found.scores)[0]
+    best = int(np.nanargmin(scores))
+    ax.axhline(0, color="0.7", linewidth=0.8)
+    ax.plot(scores, **style(0))
+    ax.plot(best, scores[best], "*", color=COLOURS[1], markersize=12, label=f"chosen: k = {best}")
+    ax.set(xlabel="k", ylabel="score (lower is better)")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    legend(ax)
     return ax
 
 

@@ -24,7 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    A = inputs.dense(inputs.read(arguments, "A").values, arguments.max_size)
+    content, how_read = inputs.read(arguments, "A")
+    A = inputs.dense(content.values, arguments.max_size)
     (m, n), k = A.shape, arguments.k
     if k is not None and not 1 <= k <= min(m, n):
         raise ValueError(f"-k must be from 1 to {min(m, n)} for a {m}×{n} matrix, but is {k}")
@@ -50,7 +51,7 @@ def run(arguments: argparse.Namespace) -> int:
             "Duplicate columns": _some([f"{used[j]} of {used[i]}" for i, j in _parallel(unit)]),
             "Coherence": f"{coherence:.3g}; the least possible is {least:.3g}",
         }
-        print(*(f"{title + ':':<19}{fact}" for title, fact in facts.items()), sep="\n")
+        print(how_read, *(f"{title + ':':<19}{fact}" for title, fact in facts.items()), sep="\n")
         print("Columns count from 0, and a duplicate may be a multiple.\n", flush=True)
         if advice := _on_whitening(unit):
             print(textwrap.fill(advice, 96), end="\n\n", flush=True)

@@ -15,11 +15,13 @@ __all__: list[str] = []
 
 _WHICH = ("A", "y", "both")
 _UNITS = {"": 1, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
+_IF_NOT_MEASURED = "; if that was not measured, pass --missing"
 _MENDS = {
     "name": "pick one as {path}:NAME",
     "header": "add --header {role} if it is a header, or --no-header {role} if it is data",
     "index": "add --index {role} if it is an index, or --no-index {role} if it is data",
-    "decimal": "pass --decimal , if the comma marks decimals, and --decimal . if not",
+    "decimal": "pass --decimal , if a comma marks decimals, and --decimal . if a point does",
+    "delimiter": "pass --delimiter ' ' if it separates cells, and --delimiter ';' if not",
     "max_bytes": "raise the limit with --max-size, as in --max-size 8G",
 }
 
@@ -37,7 +39,7 @@ def add_matrix_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group = parser.add_argument_group(
         "reading",
-        "Files are .npy, .npz, .mat, Matrix Market, .xlsx or text. Errors ask for these flags.",
+        "Files are .npy, .npz, .mat, HDF5, .mtx, .xlsx or text. Errors ask for these flags.",
     )
     group.add_argument("--transpose", action="store_true", help="A's file has the atoms as rows")
     for part, place in (("header", "first row"), ("index", "first column")):
@@ -51,10 +53,12 @@ def add_matrix_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def read(arguments: argparse.Namespace, role: str) -> "Content":
+def read(arguments: argparse.Namespace, role: str) -> tuple["Content", str]:
+    """The file of A or y, and a line on how it was read."""
     import numpy as np
 
     from jaxsparse import files
+    from jaxsparse.files.content import GapError
 
     path, name = getattr(arguments, role)
     if not path.is_file():
@@ -68,26 +72,37 @@ def read(arguments: argparse.Namespace, role: str) -> "Content":
         if {role, "both"} & set(getattr(arguments, flag))
     }
     delimiter = "\t" if arguments.delimiter in (r"\t", "tab") else arguments.delimiter
-    attempt = partial(files.read_with_names, path, name, max_bytes=arguments.max_size, **layout)
+    missing = role == "y" and arguments.missing
+    attempt = partial(
+        files.read_with_notes, path, name, max_bytes=arguments.max_size, missing=missing, **layout
+    )
     try:
         try:
-            content = attempt(delimiter=delimiter, decimal=arguments.decimal)
+            content, notes = attempt(delimiter=delimiter, decimal=arguments.decimal)
         except ValueError as error:
             if not (delimiter or arguments.decimal) or isinstance(error, files.UnsettledError):
                 raise
-            content = attempt()  # those flags may be meant for the other file
+            content, notes = attempt()  # those flags may be meant for the other file
     except files.UnsettledError as error:
         mend = _MENDS[error.option].format(path=path, role=role)
         raise ValueError(f"{error.cause}; {mend}") from None
+    except GapError as error:
+        raise ValueError(f"{error}{_IF_NOT_MEASURED * (role == 'y')}") from None
     values = content.values
     if values.ndim not in ((2,) if role == "A" else (1, 2)) or 0 in values.shape:
         kind = "a matrix" if role == "A" else "a vector or a matrix"
         raise ValueError(f"{path}: {role} must be {kind}, but has shape {values.shape}")
-    if not np.isfinite(values if isinstance(values, np.ndarray) else values.tocoo().data).all():
-        raise ValueError(f"{path}: {role} holds NaN or Inf; remove or replace them")
+    stored = values if isinstance(values, np.ndarray) else values.tocoo().data
+    if not (np.isfinite(stored) | (missing and np.isnan(stored))).all():
+        mend = _IF_NOT_MEASURED * (role == "y" and not missing)
+        raise ValueError(f"{path}: {role} holds NaN or Inf; remove or replace them{mend}")
+    facts = ["×".join(map(str, values.shape)), *["sparse"] * (stored is not values), *notes]
     if role == "A" and arguments.transpose:
-        return files.Content(values.T, content.column_names, content.row_names)
-    return content
+        content, facts = (
+            files.Content(values.T, content.column_names, content.row_names),
+            [*facts, "then transposed"],
+        )
+    return content, f"Read {role} from {path}: {', '.join(facts)}"
 
 
 def dense(values: Any, max_size: float) -> Any:

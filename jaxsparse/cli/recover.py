@@ -1,4 +1,4 @@
-"""`jaxsparse recover`: its flags, and the way from files to a problem."""
+"""`jaxsparse recover`: its flags, and the order of its work."""
 
 import argparse
 import json
@@ -23,7 +23,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="Y_FILE",
         help="one signal or many, as in problem.mat:y",
     )
-    parser.add_argument("-k", type=int, help="how many atoms to use")
+    parser.add_argument(
+        "-k", type=int, help="how many atoms to use; by default it is chosen from the data"
+    )
     parser.add_argument(
         "-o",
         "--output",
@@ -51,16 +53,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE",
         help="any other option of the solver, such as step=0.5, nonnegative=true or keep=[0,1]",
     )
+    parser.add_argument(
+        "--basis", metavar="NAME", help="x is sparse in this basis: dct, or a wavelet such as db4"
+    )
+    parser.add_argument("--intercept", action="store_true", help="fit a constant offset of y too")
+    parser.add_argument(
+        "--missing", action="store_true", help="empty cells, NA and NaN in y were not measured"
+    )
+    parser.add_argument(
+        "--ignore-labels", action="store_true", help="pair the rows of A and y by position"
+    )
     parser.add_argument("--signals", choices=("columns", "rows"), help="how they lie in a square Y")
     parser.add_argument(
-        "--plot", type=inputs.picture, metavar="PNG", help="draw the first x and its fit"
+        "--plot",
+        type=inputs.picture,
+        metavar="PNG",
+        help="draw the first x, its fit and the choice of k",
     )
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    options = _solver_options(arguments)
+    options, chooses = _solver_options(arguments)
     from jaxsparse.files.writing import check_target
 
     if arguments.output:
@@ -71,38 +86,36 @@ def run(arguments: argparse.Namespace) -> int:
                 raise ValueError(
                     f"{target} is an input, and is never written over; choose another name"
                 )
-    A, given = inputs.read(arguments, "A"), inputs.read(arguments, "y")
-    Y = inputs.dense(given.values, arguments.max_size)
-    as_columns = _are_columns(A.values.shape, Y.shape, arguments.signals)
+    from jaxsparse.cli.problem import Problem
 
+    problem = Problem.of(arguments)
+
+    from jaxsparse.cli import summary
     from jaxsparse.cli.recovery import Recovery
 
-    signals = Y.reshape(len(Y), -1).T if as_columns else Y
     found = Recovery.of(
-        arguments.solver, A.values, signals, options, arguments.max_size, not arguments.quiet
+        arguments.solver, problem, options, chooses, arguments.max_size, not arguments.quiet
     )
-    notes = {}
+    written = {}
     if arguments.output:
-        names = given.column_names if as_columns else given.row_names
-        notes[str(arguments.output)] = found.write(
-            arguments.output, as_columns, A.column_names, names
-        )
+        written[str(arguments.output)] = found.write(arguments.output)
     if arguments.plot:
-        found.plot(arguments.plot)
-    written = [str(path) for path in (arguments.output, arguments.plot) if path]
+        summary.plot(found, arguments.plot)
+        written[str(arguments.plot)] = ""
     if arguments.json:
-        print(json.dumps(found.as_dict() | {"written": written}))
+        print(json.dumps(summary.as_dict(found) | {"written": list(written)}))
     else:
         print(
-            found.in_words(A.column_names),
-            *(f"Wrote {path}{notes.get(path, '')}" for path in written),
+            summary.in_words(found),
+            *(f"Wrote {path}{note}" for path, note in written.items()),
             sep="\n",
         )
     found.check()
     return 0
 
 
-def _solver_options(arguments: argparse.Namespace) -> dict[str, Any]:
+def _solver_options(arguments: argparse.Namespace) -> tuple[dict[str, Any], bool]:
+    """Also whether k has to be chosen."""
     solver, flags = arguments.solver, {name: getattr(arguments, name) for name in _OWN_FLAGS}
     options = {key: value for key, value in flags.items() if value is not None}
     options |= arguments.option
@@ -111,31 +124,11 @@ def _solver_options(arguments: argparse.Namespace) -> dict[str, Any]:
     if solver in WITHOUT_K and "k" in options:
         arguments.refuse(f"{solver} takes no -k")
     stops_itself = solver == "stomp" or "nonnegative" in options
-    if solver in K_OR_TOLERANCE and not (stops_itself or {"k", "atol", "rtol"} & set(options)):
-        arguments.refuse(f"{solver} needs -k, or --atol or --rtol, to know when to stop")
-    if solver not in (*WITHOUT_K, *K_OR_TOLERANCE) and "k" not in options:
-        arguments.refuse(f"{solver} needs -k")
-    return options
-
-
-def _are_columns(A: tuple[int, int], Y: tuple[int, ...], said: str | None) -> bool:
-    m, n = A
-    if n == 1 and len(Y) == 2 and min(Y) > 1:
-        raise ValueError(f"A is one column and Y is {Y[0]}×{Y[1]}; are the two files swapped?")
-    fits = {"columns": Y[0] == m, "rows": len(Y) == 2 and Y[1] == m}
-    if said and len(Y) == 2:
-        fits = {said: fits[said]}
-    if not any(fits.values()):
-        mend = "; if A's file has the atoms as rows, pass --transpose" if n in Y else ""
-        along = f" along its {said}" if said else ""
-        needs = f"A is {m}×{n}, so a signal needs {m} entries{along}"
-        raise ValueError(f"{needs}, but Y is {'×'.join(map(str, Y))}{mend}")
-    if sum(fits.values()) == 2 and m > 1:
-        raise ValueError(
-            f"Y is square, {m}×{m}, so its signals may be columns or rows; pass --signals columns "
-            "or --signals rows"
-        )
-    return fits.get("columns", False)
+    by_tolerance = solver in K_OR_TOLERANCE and (stops_itself or {"atol", "rtol"} & set(options))
+    chooses = not (solver in WITHOUT_K or "k" in options or by_tolerance)
+    if chooses and (solver == "somp" or "groups" in options):
+        arguments.refuse("k is chosen only for single atoms of one signal; pass -k")
+    return options, chooses
 
 
 def _option(text: str) -> tuple[str, Any]:

@@ -1,9 +1,9 @@
 """What a file holds, and the errors that all formats share."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypedDict
 
 MAX_BYTES = 2 * 10**9
 """The default limit on the size of an array in memory, and of a text file."""
@@ -17,6 +17,22 @@ class Content(NamedTuple):
     values: Any
     row_names: list[str] | None = None
     column_names: list[str] | None = None
+
+
+class Reading(NamedTuple):
+    """What a file holds, and notes on how it was read, such as "header in line 1"."""
+
+    content: Content
+    notes: list[str]
+
+
+class ReadOptions(TypedDict, total=False):
+    delimiter: str | None
+    decimal: Literal[".", ","] | None
+    header: bool | None
+    index: bool | None
+    missing: bool
+    max_bytes: float
 
 
 class UnsettledError(ValueError):
@@ -34,28 +50,19 @@ class FormatError(ValueError):
     """A fault that is already put in words."""
 
 
+class GapError(FormatError):
+    """A cell is empty, or says that its value is missing."""
+
+
+def limit_of(options: ReadOptions) -> float:
+    return options.get("max_bytes", MAX_BYTES)
+
+
 def check_size(shape: Shape, item_bytes: int, max_bytes: float) -> None:
     size = math.prod(shape) * item_bytes
     if size > max_bytes:
         cause = f"it takes {size / 1e9:.3g} GB, which is past the limit of {max_bytes / 1e9:.3g} GB"
         raise UnsettledError(cause, "max_bytes")
-
-
-def chosen(shapes: Mapping[str, Shape], name: str | None, kind: str = "variable") -> str:
-    """The one array of numbers among `shapes`, single numbers aside, or the one named."""
-    listing = ", ".join(
-        f"{key} ({'×'.join(map(str, s)) or 'one number'})" for key, s in shapes.items()
-    )
-    if name is not None and name not in shapes:
-        raise FormatError(
-            f"it has no {kind} of numbers called {name!r}; it has {listing or 'none'}"
-        )
-    if not shapes:
-        raise FormatError(f"it has no {kind} of numbers")
-    candidates = [key for key, shape in shapes.items() if math.prod(shape) > 1] or list(shapes)
-    if name is None and len(candidates) > 1:
-        raise UnsettledError(f"it has several {kind}s: {listing}", "name")
-    return candidates[0] if name is None else name
 
 
 @contextmanager

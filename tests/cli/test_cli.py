@@ -8,6 +8,7 @@ import matplotlib.image
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.fft
 import scipy.io
 import scipy.sparse
 from helpers import problem
@@ -92,6 +93,8 @@ def test_a_failed_solve_says_why_and_keeps_its_x(run):
         ("A.npy y.npy -k 2 -o x.pdf", "must end in"),
         ("A.npy nowhere.npy -k 2", "no such file"),
         ("A.npy y.npy -k 2 --option step=1", "no option step"),
+        ("A.npy gap.npy -k 2", "--missing"),
+        ("A.npy y.npy --basis db99", "dct or a wavelet"),
         ("A.npy y.npy -k 25", "min(m, n) = 20"),
     ],
 )
@@ -100,7 +103,8 @@ def test_one_line_names_the_cause_and_the_flag(line, words, run):
     np.save("AT.npy", A.T)
     np.save("column.npy", Y[:1].T)
     np.savez("both.npz", A=A, y=Y)
-    pd.DataFrame(A).to_csv("A.csv", index=False)
+    pd.DataFrame(A > 0).astype(int).to_csv("A.csv", index=False)
+    np.save("gap.npy", np.r_[np.nan, Y[0, 1:]])
     code, out, err = run(f"recover {line}")
     assert (code, out, err.count("\n")) == (1, "", 1) and words in err
     np.testing.assert_array_equal(np.load("A.npy"), A)
@@ -120,12 +124,41 @@ def test_a_flag_for_one_file_does_not_spoil_the_other(run, tmp_path):
     assert np.load("x.npy").tolist() == [1.5, 2.25]
 
 
-def test_a_header_flag_for_one_file_leaves_the_other_in_doubt(run):
+def test_what_pandas_writes_opens_with_no_flag_and_no_k(run):
     pd.DataFrame(A).to_csv("A.csv", index=False)
     pd.DataFrame(Y[0]).to_csv("y.csv", index=False)
-    assert "add --header y" in run("recover A.csv y.csv -k 2 --header A")[2]
-    assert "30×1, no header" in run("recover A.csv y.csv -k 2 --header A --header y -o x.csv")[1]
+    code, out, _ = run("recover A.csv y.csv -o x.csv --plot x.png")
+    for words in ("Read A from A.csv: 20×30, header in line 1", "Chose k = 2", "30×1, no header"):
+        assert code == 0 and words in out and "Note" not in out
     np.testing.assert_allclose(np.loadtxt("x.csv"), X[0], atol=1e-13)
+
+
+def test_rows_are_paired_by_their_labels_and_may_be_missing(run):
+    labels = [f"s{i}" for i in range(20)]
+    pd.DataFrame(A, labels).to_csv("A.csv")
+    table = pd.DataFrame(np.where(np.eye(3, 20), np.nan, Y).T, labels)
+    table[::-1].to_csv("Y.csv")
+    code, out, _ = run("recover A.csv Y.csv --missing --solver htp -o x.npy")
+    assert code == 0 and "paired by label" in out and "3 of 60 entries" in out
+    np.testing.assert_allclose(np.load("x.npy"), X.T, atol=1e-13)
+    table.rename({"s4": "t4"}).to_csv("Y.csv")
+    assert "y has no 's4'" in run("recover A.csv Y.csv --missing")[2]
+
+
+def test_a_basis_and_an_intercept(run):
+    signal = scipy.fft.idct(X[0], norm="ortho")
+    np.save("A.npy", A + 3)
+    np.save("y.npy", (A + 3) @ signal + 7)
+    report = json.loads(run("recover A.npy y.npy --basis dct --intercept -o x.npy --json")[1])
+    assert report["signals"][0]["k"] == 2 and report["signals"][0]["intercept"] == pytest.approx(7)
+    np.testing.assert_allclose(np.load("x.npy"), signal, atol=1e-11)
+
+
+def test_a_fit_of_noise_is_called_one(run):
+    np.save("noise.npy", np.random.default_rng(0).standard_normal(20))
+    for flags in ("", "-k 12", "--solver basis_pursuit"):
+        assert "no better than chance" in run(f"recover A.npy noise.npy {flags}")[1]
+        assert "Note" not in run(f"recover A.npy y.npy {flags}")[1]
 
 
 def test_diagnose(run):
@@ -142,7 +175,7 @@ def test_diagnose(run):
         "--version",
         "recover --help",
         "recover a b --solver x",
-        "recover a b",
+        "recover a b --solver somp",
         "recover a b --solver lasso",
         "sweep",
     ],

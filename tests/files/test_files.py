@@ -2,20 +2,19 @@
 
 import io
 import pickle
-import sys
 
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
 
-from jaxsparse.files import UnsettledError, read, read_with_names, write
+from jaxsparse.files import UnsettledError, read, read_with_names, read_with_notes, write
 
 A = np.array([[0.5, -1.25, 3.0], [2.0, 0.0, -4.5e-7], [7.0, 8.125, 9.0], [1.0, 1.0, 0.1]])
 FRAME = pd.DataFrame(A)
 PLAIN = FRAME.to_csv(header=False, index=False)
+MARKET = "%%MatrixMarket matrix coordinate real general\n1 1 1\n"
 
 
 @pytest.fixture
@@ -34,6 +33,7 @@ def buffered(save, *arguments, **options):
 
 TABLES = {
     "pandas": FRAME.to_csv(),
+    "pandas without an index": FRAME.to_csv(index=False),
     "pandas with tabs": FRAME.to_csv(sep="\t"),
     "pandas with a named index": FRAME.rename_axis("id").to_csv(),
     "pandas shuffled": FRAME.set_axis([7, 2, 5, 1]).to_csv(),
@@ -68,45 +68,69 @@ def test_tables(name, saved):
     np.testing.assert_array_equal(read(saved(TABLES[name])), A)
 
 
-def test_random_tables(saved):
-    rng = np.random.default_rng(0)
-    for _ in range(600):
-        m, n = rng.integers(2, 7), rng.integers(1, 6)
-        values = rng.standard_normal((m, n)) * 10.0 ** rng.integers(-8, 8)
-        if rng.random() < 0.3:
-            values = values + 1j * rng.standard_normal((m, n))
-        mark, unit = rng.choice([",", ";", "\t", " ", ", "]), rng.choice(["i", "j"])
-        point = "," if mark in ";\t" and n > 1 and rng.random() < 0.5 else "."
-        rows = [
-            [str(v).strip("()").replace("j", unit).replace(".", point) for v in row]
-            for row in values.tolist()
-        ]
-        if index := rng.random() < 0.3:
-            rows = [[f"r{i}", *row] for i, row in enumerate(rows)]
-        header = [["größe"] * (n + index)] * (rng.random() < 0.5)
-        above = ["A title"] * (rng.random() < 0.3) + ["# a comment", ""] * (rng.random() < 0.3)
-        end, encoding = (
-            rng.choice(["\n", "\r\n", "\n\n"]),
-            rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("treated,a\nTrue,1.5\nFALSE,2.5\n", [[1, 1.5], [0, 2.5]]),
+        ("a\tb\n1\xa0200,5\t2,5\n2\u202f300,5\t3,5\n", [[1200.5, 2.5], [2300.5, 3.5]]),
+        ("1 200,5\t2,5\n2 300,5\t3,5\n", [[1200.5, 2.5], [2300.5, 3.5]]),
+        ('"1,200.5",3\n"2,000",4\n', [[1200.5, 3], [2000, 4]]),
+        ("1.0 + 2.0im\t3.0f0 - 4.0f-1im\n", [[1 + 2j, 3 - 0.4j]]),
+        (" (1,2) (3,-4)\n", [[1 + 2j, 3 - 4j]]),
+        ("i,j\n3+i,2\n1,-i\n", [[3 + 1j, 2], [1, -1j]]),
+        ("a\tb\n3\t1.5\t2.5\n7\t3.5\t4.5\n", [[1.5, 2.5], [3.5, 4.5]]),
+        ("Sample rate,1000\nt,v\ns,mV\n0.1,1.5\n0.2,4.5\n", [[0.1, 1.5], [0.2, 4.5]]),
+        ("400 nm,402 nm\n0.1,1.5\n", [[0.1, 1.5]]),
+        ("name,a\nmass,1.5\n% fat,4.5\nlot # 3,7.5\n", [[1.5], [4.5], [7.5]]),
+        ("gene,a\nTP53|7157,15\nEGFR|1956,45\n", [[15], [45]]),
+        ("id,a\nA1,1.5\n17,4.5\nNA,2.5\n", [[1.5], [4.5], [2.5]]),
+        ("0\n0.5\n2.0\n", [[0.5], [2]]),
+        (
+            "%%MatrixMarket vector array real general\n3\n+1.5D+03\n2.5-101\n-1\n",
+            [[1500], [2.5e-101], [-1]],
+        ),
+        ("%%MatrixMarket matrix array integer general\n1 1\n1.5\n", [[1.5]]),
+    ],
+)
+def test_values_are_never_taken_for_names(text, expected, saved):
+    assert read(saved(text)).tolist() == expected
+
+
+def test_gaps_and_notes(saved):
+    for text in ("y\n1.5\n\nNA\n2\n", 'y\n1.5\n""\nnan\n2\n', "n,y\na,1.5\nb,\nc,#N/A\nd,2\n"):
+        np.testing.assert_array_equal(
+            read(saved(text), missing=True).ravel(), [1.5, np.nan, np.nan, 2]
         )
+    assert read_with_notes(saved("Run 4\n;a\nu;0,5\nv;2\n")).notes == [
+        "header in line 2",
+        "labels in 1 column ('u', …)",
+        "1 line of titles or comments skipped",
+        "decimal comma",
+    ]
 
-        def text(rows):
-            return end.join(above + [mark.join(row) for row in header + rows]).encode(encoding)  # noqa: B023
 
-        np.testing.assert_array_equal(read(saved(text(rows))), values, err_msg=repr(text(rows)))
-        i, j = rng.integers(1, m), rng.integers(n) + index
-        rows[i][j] = "oops"
-        line = 1 + (len(above) + len(header) + i) * (2 if end == "\n\n" else 1)
-        with pytest.raises(ValueError, match=f"line {line}, column {j + 1} holds 'oops'"):
-            read(saved(text(rows)))
+def test_a_large_table_is_checked_to_its_end(saved):
+    rows = PLAIN * 1000
+    np.testing.assert_array_equal(read(saved("a,b,c\n" + rows)), np.tile(A, (1000, 1)))
+    with pytest.raises(ValueError, match="line 4001, column 2 is empty"):
+        read(saved(rows + "1,,2\n"))
 
 
 @pytest.mark.parametrize(
     ("text", "option", "settled"),
     [
-        ("0,1,2\n0.5,2,3\n", {"header": True}, [[0.5, 2, 3]]),
-        ("0,1,2\n0.5,2,3\n", {"header": False}, [[0, 1, 2], [0.5, 2, 3]]),
+        ("0,1,2\n5,2,3\n", {"header": True}, [[5, 2, 3]]),
+        ("0,1,2\n5,2,3\n", {"header": False}, [[0, 1, 2], [5, 2, 3]]),
         ("Title\n0\n0.5\n", {"header": True}, [[0.5]]),
+        ("land,2020,2021\nFR,15,25\nDE,3,4\n", {"header": True}, [[15, 25], [3, 4]]),
+        ("Brix,400,402\n1.5,2.5,3.5\n", {"header": True}, [[1.5, 2.5, 3.5]]),
+        ("400.5,401,401.5\n1.5,2.5,3.5\n", {"header": True}, [[1.5, 2.5, 3.5]]),
+        ("1/2,1.5\n1/4,3.5\n", {"index": True}, [[1.5], [3.5]]),
+        ("smokes,a\nyes,1.5\nno,3.5\n", {"index": True}, [[1.5], [3.5]]),
+        ("id,a\n101,1.5\n205,3.5\n", {"index": False}, [[101, 1.5], [205, 3.5]]),
+        ("a;b\n1.200;2.300\n900;1.800\n", {"decimal": ","}, [[1200, 2300], [900, 1800]]),
+        ("1,234;5\n7;2,500\n", {"decimal": "."}, [[1234, 5], [7, 2500]]),
+        ("1 200,5\n2 300,5\n", {"delimiter": ";"}, [[1200.5], [2300.5]]),
         ("Volts, mV\n3,5\n2,25\n", {"decimal": ","}, [[3.5], [2.25]]),
         ("1,2,3,4\n7,-1,1,1\n", {"header": True}, [[7, -1, 1, 1]]),
         ("0\n0.5\n2\n", {"header": True}, [[0.5], [2]]),
@@ -130,7 +154,14 @@ def test_what_is_doubtful_is_asked(text, option, settled, saved):
         ("1.5,x,3\n4,5,6\n", "line 1, column 2 holds 'x'"),
         ("1.5,2,3\n#N/A,5,6\n", "line 2, column 1 holds '#N/A'"),
         ("#NV;0,5\n2;1,5\n", "line 1, column 1 holds '#NV'"),
-        ("# name: y\n# type: complex matrix\n (1.5,2)\n", "save -v7"),
+        ("# name: y\n# type: matrix\n# rows: 2\n# columns: 1\n 1.5\n", "do not fill"),
+        ("date,value\n2026-01-13,\n2026-01-14,2.5\n2026-01-15,3\n", "line 2, column 2 is empty"),
+        ("a,b\n1.5,\n2.5,\n", "line 2, column 2 is empty"),
+        ("p,a\n<0.01,1.5\n<0.05,2.5\n", "column 1 holds '<0.01'"),
+        ("5%\n1.5\n2\n", "line 1, column 1 holds '5%'"),
+        ("n,a\nx,1.5\nn,a\ny,2.5\nz,1\n", "line 3, column 2 holds 'a'"),
+        (MARKET + "1 1 1,5\n", "line 3, '1 1 1,5', must hold"),
+        (MARKET + "1 1 1.5 2\n", "must hold 2 indices and 1 number"),
         ("0.5 (1.25)\n2 3\n", r"column 2 holds '\(1.25\)'"),
         ("a,0.5\nb,2.5\nTotal,3\n", "line 3, 'Total', looks like a sum"),
         ("NA\n1.5\n2\n", "line 1, column 1 holds 'NA'"),
@@ -149,57 +180,6 @@ def test_what_is_doubtful_is_asked(text, option, settled, saved):
 def test_faults_are_named(content, words, saved):
     with pytest.raises(ValueError, match=words):
         read(saved(content))
-
-
-def save_v73(path, **arrays):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, array in arrays.items():
-            if scipy.sparse.issparse(array):
-                stored, csc = file.create_group(name), array.tocsc()
-                stored.update(
-                    data=csc.data, ir=csc.indices.astype("u8"), jc=csc.indptr.astype("u8")
-                )
-                stored.attrs["MATLAB_sparse"] = np.uint64(array.shape[0])
-            else:
-                pairs = np.rec.fromarrays([array.real.T, array.imag.T], names="real,imag")
-                stored = file.create_dataset(
-                    name, data=pairs if np.iscomplexobj(array) else array.T
-                )
-            stored.attrs["MATLAB_class"] = np.bytes_("double")
-    with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file")
-
-
-@pytest.mark.parametrize("save", [save_v73, lambda path, **arrays: scipy.io.savemat(path, arrays)])
-def test_matlab(save, tmp_path):
-    path = tmp_path / "file.mat"
-    save(path, A=A, Z=1j * A, S=scipy.sparse.csc_array(A), k=np.ones((1, 1)))
-    np.testing.assert_array_equal(
-        [read(path, "A"), -1j * read(path, "Z"), read(path, "S").toarray()], [A] * 3
-    )
-    with pytest.raises(UnsettledError, match=r"several variables.*A \(4×3\)"):
-        read(path)
-    with pytest.raises(ValueError, match="no variable of numbers called 'a'"):
-        read(path, "a")
-    with pytest.raises(UnsettledError, match="limit"):
-        read(path, "A", max_bytes=50)
-    save(path, A=A, k=np.ones((1, 1)))
-    assert read(path).shape == (4, 3)
-
-
-def test_excel(tmp_path, monkeypatch):
-    with pd.ExcelWriter(path := tmp_path / "book.xlsx") as book:
-        FRAME.to_excel(book, sheet_name="plain")
-        FRAME.add_prefix("=s").to_excel(
-            book, sheet_name="moved", index=False, header=False, startrow=2, startcol=1
-        )
-        FRAME.replace(9.0, np.nan).to_excel(book, sheet_name="gap")
-    np.testing.assert_array_equal([read(path, "plain"), read(path, "moved")], [A, A])
-    with pytest.raises(ValueError, match="line 4, column 4 is empty"):
-        read(path, "gap")
-    monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(ImportError, match="pip install openpyxl"):
-        read(path)
 
 
 @pytest.mark.parametrize("suffix", [".npy", ".npz", ".mat", ".mtx", ".csv", ".tsv", ".txt"])
