@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from jaxsparse.basics import checks
 from jaxsparse.basics.drawing import COLOURS, axes_or_new, legend, style, visible_label
 from jaxsparse.engine.solution import Solution
 from jaxsparse.montecarlo.figures import error_against_time, phase_diagram, success_curves
@@ -116,11 +117,11 @@ def atoms(A: ArrayLike, shape: tuple[int, ...] | None = None, ax: Axes | None = 
         shape: That of a tile: (height, width), or (height, width, 3) for colours. By default it
             is square.
     """
-    columns = np.asarray(A).real
+    columns = np.asarray(checks.as_array("A", A)).real.astype(float)
     if columns.ndim != 2 or columns.size == 0:
         raise ValueError(f"A must be an m×n matrix, but has shape {columns.shape}")
     m, n = columns.shape
-    shape = (math.isqrt(m),) * 2 if shape is None else tuple(shape)
+    shape = (math.isqrt(m),) * 2 if shape is None else tuple(np.atleast_1d(shape).tolist())
     if math.prod(shape) != m or len(shape) < 2 or shape[2:] not in ((), (3,)):
         raise ValueError(
             f"an atom has {m} entries, which do not fill a tile of shape {shape}; pass "

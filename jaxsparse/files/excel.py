@@ -56,9 +56,12 @@ def _filled_rows(sheet: Any) -> Iterator[tuple[int, tuple[Any, ...]]]:
 
 
 def _variable(title: str, cells: Cells) -> Variable:
-    return Variable(
-        title, (len(cells), max(map(len, cells.values()), default=0)), partial(dict, cells)
+    """A sheet of words alone counts as no more than a single number does."""
+    has_numbers = any(
+        re.match(r"[+-]?\d|True|False", str(value)) for row in cells.values() for value in row
     )
+    shape = (len(cells), max(map(len, cells.values()))) if has_numbers else (0, 0)
+    return Variable(title, shape, partial(dict, cells))
 
 
 def _check_formulas(formulas: Cells, cells: Cells, is_stale: bool) -> None:

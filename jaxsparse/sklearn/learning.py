@@ -8,6 +8,7 @@ from sklearn import base, utils
 from sklearn.utils import validation
 
 from jaxsparse import learn
+from jaxsparse.basics import checks
 from jaxsparse.sklearn.solving import DEFAULT_SHARE, FLOATS, coefficients_by
 
 
@@ -58,6 +59,16 @@ class DictionaryLearning(
         n = self.n_components
         if n is None:
             n = X.shape[1] if start is None else start.shape[1]
+        n = checks.static_integer("n_components", n, 1)
+        for name in ("n_nonzero_coefs", "max_iter"):
+            if getattr(self, name) is not None:
+                checks.static_integer(name, getattr(self, name), 1)
+        if self.alpha is not None:
+            checks.real_number("alpha", self.alpha, zero_allowed=False)
+        if start is not None and start.shape != (X.shape[1], n):
+            raise ValueError(
+                f"dict_init must have shape {n, X.shape[1]}, but has shape {start.T.shape}"
+            )
         if self.alpha is not None and self.n_nonzero_coefs is not None:
             raise ValueError("pass n_nonzero_coefs for omp or alpha for the lasso, but not both")
         seed = utils.check_random_state(self.random_state).randint(2**31 - 1)
@@ -103,4 +114,4 @@ class DictionaryLearning(
             return None
         if self.n_nonzero_coefs is None:
             return min(max(int(DEFAULT_SHARE * self.n_features_in_), 1), n)
-        return min(self.n_nonzero_coefs, self.n_features_in_)
+        return min(self.n_nonzero_coefs, self.n_features_in_, n)

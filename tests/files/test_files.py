@@ -158,6 +158,8 @@ def test_what_is_doubtful_is_asked(text, option, settled, saved):
         ("date,value\n2026-01-13,\n2026-01-14,2.5\n2026-01-15,3\n", "line 2, column 2 is empty"),
         ("a,b\n1.5,\n2.5,\n", "line 2, column 2 is empty"),
         ("p,a\n<0.01,1.5\n<0.05,2.5\n", "column 1 holds '<0.01'"),
+        ("y\nabout 1.5\n2\n3\n", "line 2, column 1 holds 'about'"),
+        (",1,2\n0.5,1.5,3\n4.5,1,2\n", "line 1"),
         ("5%\n1.5\n2\n", "line 1, column 1 holds '5%'"),
         ("n,a\nx,1.5\nn,a\ny,2.5\nz,1\n", "line 3, column 2 holds 'a'"),
         (MARKET + "1 1 1,5\n", "line 3, '1 1 1,5', must hold"),

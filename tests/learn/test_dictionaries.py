@@ -41,6 +41,12 @@ def test_a_planted_dictionary_is_found(options):
     np.testing.assert_allclose(np.linalg.norm(A, axis=0), 1, rtol=1e-5)
 
 
+def test_an_atom_that_is_only_faint_stays():
+    truth, X, _ = problem(20, 50, 3, batch=(1500,))
+    X[:, 0] *= 0.5
+    assert share_found(learned(X @ truth.T, k=3, start=truth)[0], truth) == 1
+
+
 @slow
 def test_complex_signals_with_gaps():
     truth, Y = planted(np.complex64)

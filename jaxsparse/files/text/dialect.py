@@ -127,7 +127,7 @@ def _delimiter(lines: Sequence[Line], sample: list[str], decimal: str | None) ->
         spaced = all(map(_DECIMAL_COMMA.fullmatch, later))
         return " " if spaced and not any(line[0].endswith(",") for line in words) else ","
     numeric = (
-        line.text.strip() for line in lines if re.fullmatch(r"\s*[+-]?[\d.][\d\WeE]*", line.text)
+        line.text.strip() for line in lines if re.match(r"\s*[+-]?[\d.](?!\S* [^\W\d])", line.text)
     )
     if decimal == "." or not all(
         map(_WHOLE_COMMA.fullmatch, chain(map(str.strip, sample), numeric))

@@ -75,13 +75,14 @@ def _role(cells: list[str], dialect: Dialect, width: int, labelled: bool) -> _Ro
     kinds = [dialect.kind(cell) for cell in cells[:_SAMPLED_COLUMNS] if cell]
     words, fits = sum(kind in _WORDS for kind in kinds), len(cells) == width
     if not words or (width == 1 and kinds == [Kind.MEASURE]):
-        return _Role.SETTING if len(cells) == 1 and not fits else _Role.ROW
+        return _Role.SETTING if len(cells) == 1 and not (fits and kinds) else _Role.ROW
     has_values = Kind.NUMBER in kinds or Kind.UNREADABLE in kinds
     like_a_row = labelled and words == 1 and dialect.kind(cells[0]) in _WORDS
     if not has_values:
         return _Role.SETTING if like_a_row and fits else _Role.NAMES
     if kinds[0] not in _WORDS:
         return _Role.ROW if fits or words < 2 else _Role.TITLE
+    like_a_row |= width == 1 and len(cells) == 2 and not is_whole(cells[1])  # "about 1.5"
     return _Role.SETTING if fits or like_a_row else _Role.TITLE
 
 
@@ -124,7 +125,7 @@ def _is_header(
     if (
         cells[0] == ""
         and len(cells) > 1
-        and (quoted or labelled or counts(firsts) or counts(titles, 1))
+        and (quoted or labelled or counts(firsts) or (counts(titles, 1) and titles[0] == "0"))
     ):
         return True
     one_short = len(cells) == len(below[0]) - 1

@@ -43,8 +43,12 @@ def has_index(
     rows: Sequence[Line],
     dialect: Dialect,
     said: bool | None,
+    column: int,
 ) -> bool:
-    """`titles` are the header's cells above what is left of the rows. `said` settles a doubt."""
+    """`titles` are the header's cells above what is left of the rows. `said` settles a doubt.
+
+    `column` is the number of their first column in the file.
+    """
     width = len(dialect.cells(rows[0].text))
     if width < 2:
         return False
@@ -62,7 +66,7 @@ def has_index(
         return True  # R quotes its row numbers, and nothing else
     one_short = len(titles) == width - 1 > 1 and all(titles)
     if not whole:
-        return _are_words(cells, title, one_short, rows, dialect, said)
+        return _are_words(cells, title, one_short, rows, dialect, said, column)
 
     numbering, distinct = counts(cells, 2 if cells[0] == "0" else 3), len(set(cells)) == len(cells)
     if numbering and (one_short or (title is not None and counts(titles[1:]))):
@@ -88,6 +92,7 @@ def _are_words(
     rows: Sequence[Line],
     dialect: Dialect,
     said: bool | None,
+    column: int,
 ) -> bool:
     if all(dialect.kind(cell) == Kind.NUMBER for cell in cells[:20]):
         return False
@@ -102,6 +107,7 @@ def _are_words(
     for row, cell, kind in zip(rows, cells, kinds, strict=True):
         if kind not in (Kind.NUMBER, Kind.MISSING) and said is None:
             raise UnsettledError(
-                f"line {row.number}, column 1 holds {cell[:40]!r}, which is no number", "index"
+                f"line {row.number}, column {column} holds {cell[:40]!r}, which is no number",
+                "index",
             )
     return False

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from typing import NamedTuple
 
 from jaxsparse.files.content import FormatError
@@ -44,6 +45,7 @@ def decoded(data: bytes) -> str:
 def with_plain_characters(text: str) -> str:
     if text.isascii() and not text.endswith("\x1a"):
         return text
+    text = re.sub("[\uff0b-\uff19]", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
     for lookalike, plain in _LOOKALIKES.items():
         text = text.replace(lookalike, plain)
     # Special blanks mark thousands, unless some of them stand between whole cells.

@@ -43,7 +43,9 @@ class Table:
             plain = sorted(plain + comments.rows_among(marked, plain, self.dialect))
         if not plain:
             raise FormatError("it holds no numbers")
+        last = plain[-1].text
         plain, self.margin = _without_empty_columns(plain, self.dialect, self._allows_gaps)
+        self._trimmed = len(self.dialect.cells(last)) - len(self.dialect.cells(plain[-1].text))
         self.header, self.rows = heading_of(plain, self.dialect, options.get("header"))
         self.titles = [] if self.header is None else self.dialect.cells(self.header.text)
         self.levels: list[list[str]] = []
@@ -68,6 +70,8 @@ class Table:
             notes.append(f"{_some(skipped, 'line')} of titles or comments skipped")
         if self._empty:
             notes.append(f"{_some(self._empty, 'line')} between the rows left out")
+        if self._trimmed:
+            notes.append(f"{_some(self._trimmed, 'empty column')} at the edges left out")
         notes += ["decimal comma"] * (self.dialect.decimal == ",")
         return Reading(Content(values, row_names, self.titles if named else None), notes)
 
@@ -78,7 +82,9 @@ class Table:
     def _take_labels(self) -> None:
         dialect, said = self.dialect, self.options.get("index")
         forced = bool(said) and len(dialect.cells(self.rows[0].text)) > 1
-        while forced or has_index(self.header, self.titles, self.rows, dialect, said):
+        while forced or has_index(
+            self.header, self.titles, self.rows, dialect, said, self.margin + len(self.levels) + 1
+        ):
             if len(self.titles) == len(dialect.cells(self.rows[0].text)):
                 self.titles = self.titles[1:]
             firsts, rests = zip(

@@ -19,6 +19,7 @@ from jaxsparse.solvers.omp import omp
 
 _MOST_OVERLAP = 0.99  # of two atoms that are not duplicates, as in the K-SVD paper's code
 _IDLE_LOAD = 0.4  # as a share of the median
+_BENEFIT_OF_DOUBT = 3  # for a new atom, which explains more once it has been improved
 _EXPLORING = 0.75  # the share of the steps in which the idlest atom is replaced too
 _GATHERS_UP_TO = 1 / 8  # of n, in slots; beyond it products with a dense x are faster
 
@@ -114,17 +115,19 @@ def renewed(
     """A with the largest residuals in place of its useless atoms, and how many those were.
 
     Args:
-        loads: The sum of each atom's squared coefficients.
+        loads: The sum of each atom's squared coefficients, over as many signals as `residuals`.
         progress: The share of the steps that have been taken.
     """
-    used, overlaps = loads > 0, jnp.triu(jnp.abs(matmul(A.conj().T, A)), 1)
-    useless = ~used | ((overlaps > _MOST_OVERLAP) & used[:, None]).any(axis=0)
-    # In a local minimum one atom does the work of two, and another has next to none.
-    idle = (loads == loads.min()) & (loads < _IDLE_LOAD * jnp.median(loads))
-    useless |= idle & (progress < _EXPLORING)
     sizes, rows = jax.lax.top_k(squared(residuals).sum(axis=1), min(A.shape[1], len(residuals)))
     # Equal sizes come from one signal that was drawn twice.
     fresh = (jnp.diff(sizes, prepend=-1) != 0) & (sizes > (rounding.DRIFT * epsilon(A)) ** 2)
+    used, overlaps = loads > 0, jnp.triu(jnp.abs(matmul(A.conj().T, A)), 1)
+    useless = ~used | ((overlaps > _MOST_OVERLAP) & used[:, None]).any(axis=0)
+
+    # In a local minimum one atom does the work of two, and another has next to none.
+    promise = squared(matmul(residuals, residuals[rows[0]].conj())).sum() / sizes[0]
+    idle = loads < jnp.minimum(_IDLE_LOAD * jnp.median(loads), _BENEFIT_OF_DOUBT * promise)
+    useless |= idle & (loads == loads.min()) & (progress < _EXPLORING)
     turn = jnp.cumsum(useless) - 1
     replaced = useless & (turn < fresh.sum())
     offers = rows[jnp.nonzero(fresh, size=A.shape[1])[0]]

@@ -27,7 +27,7 @@ class DictionaryLog:
     Attributes:
         loss: For each step, the squared error of its codes over the signals' energy, in dB.
         atoms_per_signal: For each step, the mean number of non-zeros in a code.
-        replaced: For each step, how many unused or duplicated atoms it replaced.
+        replaced: For each step, how many atoms it replaced.
     """
 
     loss: NDArray[np.floating]
@@ -61,7 +61,8 @@ def dictionary(
     """Learn n atoms, of which a few make up each row of Y.
 
     It alternates between coding signals and improving the atoms for those codes. An atom that no
-    signal uses, or that has become a copy of another, is replaced by a large residual.
+    signal uses, or that has become a copy of another, is replaced by a large residual. Early on,
+    so is the least used one if a residual promises more.
 
     Args:
         Y: A signal of length m in each row. It may be a memory-mapped array.

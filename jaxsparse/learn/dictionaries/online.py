@@ -18,7 +18,7 @@ from jaxsparse.learn.dictionaries.signals import Batch, Signals
 DEFAULT_STEPS = 150
 _LAST_STEP_SIZE = 0.05  # the first is 1
 _STEPS_BETWEEN_RENEWALS = 10
-_LEAST_LOAD = 1e-6  # as a share of the mean, so that an atom that is hardly used stays finite
+_LEAST_LOAD = 1e-6  # as a share of the median, so that an atom that is hardly used stays finite
 
 
 def steps_of(
@@ -44,7 +44,7 @@ def steps_of(
 def _step(
     A: Inexact[Array, "m n"],
     loads: Float[Array, "#m n"],
-    recent: Float[Array, " n"],  # the loads since the last renewal
+    recent: Float[Array, " n"],  # the mean loads since the last renewal
     batch: Batch,
     coder: Coder,
     memory: Float[Array, ""],
@@ -56,9 +56,10 @@ def _step(
     loads = memory * loads + new_loads
     pull = sums_by_atom(codes, jnp.conj, rows * residuals)
     pull -= A * (A.conj() * pull).sum(axis=0, keepdims=True)  # an atom keeps its length
-    divisor = loads + _LEAST_LOAD * loads.mean()
+    divisor = loads + _LEAST_LOAD * jnp.median(loads.max(axis=0))
     A = with_unit_columns(A + pull / jnp.where(divisor > 0, divisor, 1))
 
+    recent += new_loads.mean(axis=0) / _STEPS_BETWEEN_RENEWALS
     error = (rows * squared(residuals)).sum() / (rows * squared(jnp.asarray(batch.Y))).sum()
     atoms = matmul(weights, codes.mask.sum(axis=1, dtype=weights.dtype)) / weights.sum()
-    return Step(A, error, atoms, 0), loads, recent + new_loads.sum(axis=0), residuals
+    return Step(A, error, atoms, 0), loads, recent, residuals * jnp.sqrt(weights)[:, None]

@@ -11,6 +11,7 @@ from jaxsparse.engine import observing
 
 _ENTRIES_AT_ONCE = 2**20
 _LEAST_WORTH = 0.05  # of a signal, as a share of its norm
+_MOST_WORTH = 10  # as a multiple of the top decile, so that an outlier does not fill a batch
 
 
 class Batch(NamedTuple):
@@ -38,6 +39,7 @@ class Signals:
         # Faint signals have little to teach, and those within the tolerance get no atoms at all.
         excess = np.sqrt(np.maximum((norms / self.unit) ** 2 - (atol / self.unit) ** 2, 0))
         worth = np.maximum(excess, _LEAST_WORTH * norms / self.unit)
+        worth = np.minimum(worth, _MOST_WORTH * np.quantile(worth[worth > 0], 0.9))
         self._ends = np.cumsum(worth)
         self._weights = worth.mean() / np.where(worth > 0, worth, np.inf)
 
