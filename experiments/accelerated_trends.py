@@ -10,7 +10,7 @@ import numpy as np
 import jaxsparse as js
 from experiments import data
 from experiments.study import Report, Study, panels, table
-from experiments.timing import Curves, draw, indexes, timed
+from experiments.timing import INDEX_LOOKS, Curves, draw, indexes, timed
 
 
 def run(study: Study) -> Report:
@@ -42,15 +42,14 @@ def run(study: Study) -> Report:
         draw(time_ax, residual_ax, by_index, name)
         residual_ax.set_ylabel("mean RMS error")
         ax.plot(ys[0], color="0.7", linewidth=1)
-        for i, (kind, curve) in enumerate(by_index.items()):
+        for kind, curve in by_index.items():
             if kind in ("plain", "DCI"):
-                look = js.plot.style(i) | {"marker": "", "label": kind}
+                look = INDEX_LOOKS[kind] | {"marker": "", "label": kind}
                 ax.plot(operator @ curve[n].solutions[0].x, **look)
             lines.append(
                 [f"`{name}`, {kind}", f"{curve[n].milliseconds:.0f}", f"{curve[n].residual:.3f}"]
             )
-        ax.set(xlabel="day", ylabel="log close", title=f"{name} {stocks[0]}")
-        js.plot.legend(ax)
+        ax.set(xlabel="day", ylabel="log close", title=f"{name}, {stocks[0]}")
     dimension = js.theory.intrinsic_dimension(A, key=jax.random.key(0))
     text = table([f"n = {n:,}", "Each (ms)", "Mean RMS error"], lines)
     return figure, f"{text}\n\nThe intrinsic dimension is {dimension:.1f}."

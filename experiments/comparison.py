@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from experiments.study import Report, Study, distinct, panels, table
+from experiments.study import Report, Study, distinct, in_words, panels, table
 from jaxsparse import plot, theory
 from jaxsparse.montecarlo import select, transition
+
+_SHOWN_DELTA = 0.5
 
 
 def run(study: Study) -> Report:
@@ -19,28 +21,30 @@ def run(study: Study) -> Report:
     }
     order = sorted(crossings, key=lambda solver: -np.nanmean(np.array(crossings[solver])[..., 0]))
 
+    column = min(range(len(deltas)), key=lambda i: abs(deltas[i] - _SHOWN_DELTA))
     figure, axes = panels(1, len(signals))
-    figure.set_size_inches(11, 5.5)
-    fine = np.linspace(min(deltas), max(deltas))
-    for column, (signal, ax) in enumerate(zip(signals, axes, strict=True)):
-        ax.plot(
-            fine, theory.l1_phase_transition(fine), color="0.8", linewidth=6, label="ℓ1, in theory"
+    figure.set_size_inches(8.8, 1.2 + 0.26 * len(order))
+    for i, (signal, ax) in enumerate(zip(signals, axes, strict=True)):
+        rho, low, high = np.array([crossings[solver][i][column] for solver in order]).T
+        ax.barh(list(map(in_words, order)), rho, xerr=[rho - low, high - rho], color="0.65")
+        edge = theory.l1_phase_transition(deltas[column])
+        ax.axvline(edge, color="black", linestyle="--", label="ℓ1, in theory")
+        ax.set(
+            xlabel=f"k/m at 50% success, for m/n = {deltas[column]:.2g}",
+            title=f"{in_words(signal)} non-zeros",
         )
-        for i, solver in enumerate(order):
-            ax.plot(
-                deltas,
-                [rho.value for rho in crossings[solver][column]],
-                label=solver,
-                **plot.style(i),
-            )
-        amplitudes = {"signs": "±1", "gaussian": "Gaussian"}.get(signal, signal)
-        ax.set(xlabel="δ = m/n", ylabel="ρ = k/m at 50% success", title=f"{amplitudes} amplitudes")
-    axes[0].sharey(axes[-1])
-    plot.legend(axes[-1], loc="center left", bbox_to_anchor=(1, 0.5))
+        ax.set_ylim(len(order) - 0.4, -0.6)
+        ax.tick_params(labelleft=i == 0)
+        ax.sharex(axes[0])
+        plot.legend(ax)
 
-    header = ["ρ at 50%", *(f"{signal}, δ = {delta:.2g}" for signal in signals for delta in deltas)]
+    header = [
+        "k/m at 50%, by non-zeros and m/n",
+        *(f"{in_words(signal)}, {delta:.2g}" for signal in signals for delta in deltas),
+    ]
     lines = [
-        [f"`{s}`", *(f"{rho.value:.2f}" for row in crossings[s] for rho in row)] for s in order
+        [f"`{in_words(s)}`", *(f"{rho.value:.2f}" for row in crossings[s] for rho in row)]
+        for s in order
     ]
     halves = [
         (rho.high - rho.low) / 2 for each in crossings.values() for row in each for rho in row

@@ -40,14 +40,19 @@ def _iht(ax: Axes, m: list[int], n: int, k: int, trials: int, steps: int) -> str
         for step, dashes in [(1.0, "-"), (None, "--")]:
             errors = np.asarray(_errors(keys, rows, n, k, step, steps))
             label = f"m = {rows}, " + ("step 1" if step else "normalised")
-            look = js.plot.style(i) | {"linestyle": dashes, "marker": ""}
+            look: dict[str, Any] = {
+                "color": str(0.7 * (1 - i / max(len(m) - 1, 1))),
+                "linestyle": dashes,
+            }
             ax.semilogy(np.arange(1, steps + 1), np.median(errors, axis=0), label=label, **look)
             converged = errors[errors[:, -1] < 1e-8]
             # The factor per step over four decades, well after the support is found.
             spans = (converged < 1e-8).argmax(axis=1) - (converged < 1e-4).argmax(axis=1)
             factor = f"{1e-4 ** (1 / np.median(spans)):.2f}" if len(spans) else "none"
             lines[-1].append(f"{factor} ({len(converged)} of {trials})")
-    ax.set(xlabel="step", ylabel="median relative error", title="IHT", ylim=(1e-14, 10))
+    ax.set(
+        xlabel="step", ylabel="median relative error", title="IHT", ylim=(1e-14, 10), xlim=(0, 50)
+    )
     js.plot.legend(ax)
     return table(["IHT's factor per step (converged), by m", "Step 1", "Normalised step"], lines)
 

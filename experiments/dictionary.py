@@ -43,10 +43,8 @@ def run(study: Study) -> Report:
     lines = []
     for ax, name, shown in zip(axes, ("Sampled patches", "Learned"), (start, D), strict=True):
         psnr = f"{-10 * np.log10(loss(shown, held_out)):.2f} dB"
-        ax.imshow(_mosaic(np.asarray(shown), side), cmap="gray")
-        ax.set(title=f"{name}: {psnr}", xticks=[], yticks=[])
+        js.plot.atoms(shown, ax=ax).set_title(f"{name}: {psnr}")
         lines.append([name, psnr])
-    figure.set_size_inches(8.8, 2.6)
     return figure, table(["Dictionary", f"PSNR of held-out patches, {k} atoms each"], lines)
 
 
@@ -55,9 +53,3 @@ def _patches(rng: np.random.Generator, image: np.ndarray, side: int, count: int)
     rows, columns = rng.integers(windows.shape[:2], size=(count, 2)).T
     patches = windows[rows, columns].reshape(count, -1)
     return (patches - patches.mean(axis=1, keepdims=True)).astype(np.float32)
-
-
-def _mosaic(D: np.ndarray, side: int, across: int = 16) -> np.ndarray:
-    tiles = (D / abs(D).max(axis=0)).T.reshape(-1, across, side, side)
-    tiles = np.pad(tiles, [(0, 0), (0, 0), (0, 1), (0, 1)], constant_values=1)
-    return tiles.transpose(0, 2, 1, 3).reshape(-1, across * (side + 1))

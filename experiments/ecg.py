@@ -33,7 +33,9 @@ def run(study: Study) -> Report:
     figure, (ax,) = panels(1, 1)
     figure.set_size_inches(10, 3.4)
     ax.plot(windows.ravel()[:_SHOWN], color="0.7", linewidth=3, label="recording")
-    ax.plot(found[best].ravel()[:_SHOWN], color=js.plot.style(0)["color"], linewidth=1, label=best)
+    ax.plot(
+        found[best].ravel()[:_SHOWN], color=js.plot.style(best)["color"], linewidth=1, label=best
+    )
     ax.set(xlabel="sample", ylabel="amplitude", title=f"{m} measurements of each {n} samples")
     ax.margins(x=0, y=0.15)
     js.plot.legend(ax, loc="upper left", ncols=2)

@@ -20,6 +20,7 @@ def run(study: Study) -> Report:
     plot.success_curves(large, "rho", curve_ax).set_title(f"{large[0].m}×{large[0].n}")
     edge = theory.l1_phase_transition(large[0].delta)
     curve_ax.axvline(edge, color="black", linestyle="--", label="statistical dimension")
+    curve_ax.lines[0].set_label("_rate")
     plot.legend(curve_ax)
 
     found = curves(diagram) + curves(large)

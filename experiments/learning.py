@@ -17,6 +17,12 @@ from jaxsparse.learn import Unrolled, fit, load, nmse_db, save
 
 _RATE = 0.1  # of non-zeros, in the field's benchmark
 _BATCH = 64
+_TITLES = {
+    "iht_analytic_momentum": "iht with analytic weights and momentum",
+    "alista_40dB": "alista at 40 dB SNR",
+    "vamp_40dB": "vamp at 40 dB SNR",
+}
+_DRAWN = ("iht", "iht_analytic_momentum", "alista", "vamp_40dB")
 TEST_SEED = 2**32  # no training key gives it
 
 Signals = tuple[np.ndarray, np.ndarray]
@@ -28,7 +34,13 @@ def run(study: Study) -> Report:
 
     figure, (layer_ax, step_ax, sparsity_ax, noise_ax) = panels(2, 2)
     scores, gains = [], []
-    for i, (name, part) in enumerate(study.parts.items()):
+    looks = {
+        name: look | {"label": _TITLES.get(name, name)}
+        for name, look in zip(
+            _DRAWN, plot.styles([_TITLES.get(name, name) for name in _DRAWN]), strict=True
+        )
+    }
+    for name, part in study.parts.items():
         pairs = [trained(study, name, A, seed) for seed in seeds]
         k, snr_db = part.get("k"), part.get("snr_db")
         x, y = signals(TEST_SEED, A, count, k, snr_db, None if k else given)
@@ -37,14 +49,20 @@ def run(study: Study) -> Report:
             for models in zip(*pairs, strict=True)
         )
         scores.append(
-            [name, pairs[0][1].depth, part["steps"], ", ".join(constant), ", ".join(learned)]
+            [
+                _TITLES.get(name, name),
+                pairs[0][1].depth,
+                part["steps"],
+                ", ".join(constant),
+                ", ".join(learned),
+            ]
         )
         if part["method"] in ("htp", "ompr"):
             gains.append([name, *(_gain_over_step_1(model, x, y) for _, model in pairs)])
-        if name in ("iht", "iht_analytic_momentum", "alista"):
-            _plot_layers(layer_ax, step_ax, pairs[0], (x, y), name, i)
-        if name in ("iht_analytic_momentum", "alista", "vamp_40dB"):
-            _plot_shifts(sparsity_ax, noise_ax, pairs[0][1], count, name, i)
+        if name in _DRAWN[:-1]:
+            _plot_layers(layer_ax, step_ax, pairs[0], (x, y), looks[name])
+        if name in _DRAWN[1:]:
+            _plot_shifts(sparsity_ax, noise_ax, pairs[0][1], count, looks[name])
 
     layer_ax.set(xlabel="layer", ylabel="NMSE (dB)", title="Learned, and constant (dotted)")
     step_ax.set(xlabel="layer", ylabel="step size", title="The learned schedules")
@@ -52,8 +70,14 @@ def run(study: Study) -> Report:
     noise_ax.set(
         xlabel="signal-to-noise ratio (dB)", ylabel="NMSE (dB)", title="Other noise levels"
     )
-    plot.legend(layer_ax)
-    plot.legend(noise_ax)
+    for ax in (layer_ax, step_ax):
+        ax.set_xticks([1, 4, 8, 12, 16])
+    figure.legend(
+        handles=[*step_ax.lines, noise_ax.lines[-1]],
+        loc="outside lower center",
+        ncols=4,
+        frameon=False,
+    )
     header = ["Model", "Layers", "Training steps", "Best constant (dB)", "Learned (dB), by seed"]
     paired = ["Fall in ‖x̂ − x‖² from step 1", *(f"Seed {seed}" for seed in seeds)]
     return figure, f"{table(header, scores)}\n\n{table(paired, gains)}"
@@ -119,18 +143,21 @@ def _gain_over_step_1(model: Unrolled, x: np.ndarray, y: np.ndarray) -> str:
 
 
 def _plot_layers(
-    layer_ax: Axes, step_ax: Axes, pair: tuple[Unrolled, Unrolled], test: Signals, name: str, i: int
+    layer_ax: Axes,
+    step_ax: Axes,
+    pair: tuple[Unrolled, Unrolled],
+    test: Signals,
+    look: dict[str, Any],
 ) -> None:
     (x, y), layers = test, np.arange(1, pair[0].depth + 1)
-    looks: tuple[dict[str, Any], ...] = ({"linestyle": ":", "marker": ""}, {"label": name})
-    for model, look in zip(pair, looks, strict=True):
+    for model, own in zip(pair, (look | {"linestyle": ":", "marker": ""}, look), strict=True):
         errors = [nmse_db(each, x) for each in model.iterates(y).swapaxes(0, 1)]
-        layer_ax.plot(layers, errors, **plot.style(i) | look)
-    step_ax.plot(layers, pair[1].step_sizes, **plot.style(i))
+        layer_ax.plot(layers, errors, **own)
+    step_ax.plot(layers, pair[1].step_sizes, **look)
 
 
 def _plot_shifts(
-    sparsity_ax: Axes, noise_ax: Axes, model: Unrolled, count: int, name: str, i: int
+    sparsity_ax: Axes, noise_ax: Axes, model: Unrolled, count: int, look: dict[str, Any]
 ) -> None:
     def score(k: int, snr_db: float | None) -> Any:
         x, y = signals(TEST_SEED, np.asarray(model.A), count // 4, k, snr_db)
@@ -138,5 +165,5 @@ def _plot_shifts(
 
     usual = round(_RATE * model.A.shape[1])
     ks, ratios = [round(share * usual) for share in (0.4, 0.7, 1, 1.3, 1.6, 2)], range(10, 81, 10)
-    sparsity_ax.plot(ks, [score(k, None) for k in ks], **plot.style(i))
-    noise_ax.plot(ratios, [score(usual, snr_db) for snr_db in ratios], label=name, **plot.style(i))
+    sparsity_ax.plot(ks, [score(k, None) for k in ks], **look)
+    noise_ax.plot(ratios, [score(usual, snr_db) for snr_db in ratios], **look)

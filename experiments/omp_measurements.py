@@ -4,29 +4,31 @@ from typing import Any
 
 import numpy as np
 
-from experiments.study import Report, Study, distinct, panels, table
+from experiments.study import Report, Study, distinct, in_words, panels, table
 from jaxsparse import plot
 from jaxsparse.montecarlo import curves, select, transition
 
 
 def run(study: Study) -> Report:
     rows = study.sweep()
-    figure, (curve_ax, need_ax) = panels(1, 2)
-    n = distinct(rows, "n")[-1]
-    plot.success_curves(select(rows, n=n, signal="signs"), "m", curve_ax)
-    curve_ax.set_title(f"n = {n}, ±1 signals")
-
+    figure, (ax,) = panels(1, 1)
+    figure.set_figwidth(6)
     lines = []
     groups = [(s, x) for s in distinct(rows, "solver") for x in distinct(rows, "signal")]
-    for i, (solver, signal) in enumerate(groups):
+    for solver, signal in groups:
         own = curves(select(rows, solver=solver, signal=signal), "m")
         theory = np.array([2 * curve[0].k * np.log(curve[0].n) for curve in own])
         needed = np.array([transition(curve, "m").value for curve in own])
-        look: dict[str, Any] = plot.style(i) | {"linestyle": ""}
-        need_ax.plot(theory, needed, label=f"{solver}, {signal}", **look)
-        lines.append([f"`{solver}`, {signal}", *(f"{ratio:.2f}" for ratio in needed / theory)])
-    need_ax.axline((0, 0), slope=1, color="0.5", linestyle="--", label="m = 2k·log n")
-    need_ax.set(xlabel="2k·log n", ylabel="m for 50% success")
-    plot.legend(need_ax)
+        filled = {"markerfacecolor": "none"} if signal == "gaussian" else {}
+        look: dict[str, Any] = plot.style(solver) | {"linestyle": "", "markersize": 6} | filled
+        ax.plot(theory, needed, label=f"{solver}, {in_words(signal)}", **look)
+        ratios = (
+            f"{m / t:.2f}" if np.isfinite(m) else f"under {own[0][0].m / t:.2f}"
+            for m, t in zip(needed, theory, strict=True)
+        )
+        lines.append([f"`{solver}`, {in_words(signal)}", *ratios])
+    ax.axline((0, 0), slope=1, color="0.5", linestyle="--", label="m = 2k·log n")
+    ax.set(xlabel="2k·log n", ylabel="m for 50% success")
+    plot.legend(ax)
     header = ["m at 50% over 2k·log n, by n, k", *(f"{c[0].n}, {c[0].k}" for c in own)]
     return figure, table(header, lines)

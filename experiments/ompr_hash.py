@@ -28,10 +28,11 @@ def run(study: Study) -> Report:
                 by_k[name] = [float(solver(A, np.stack(ys), k).residual_norm.mean()) for k in ks]
 
     figure, (k_ax, residual_ax, time_ax) = panels(1, 3)
-    for i, residuals in enumerate(by_k.values()):
-        k_ax.plot(ks, residuals, **js.plot.style(i))
+    looks = dict(zip(by_n, js.plot.styles(list(by_n)), strict=True))
+    for name, residuals in by_k.items():
+        k_ax.plot(ks, residuals, **looks[name])
     k_ax.set(xlabel="k", ylabel="mean residual norm", title=f"n = {study.settings['n_for_k']:,}")
-    draw(time_ax, residual_ax, by_n, f"k = {m // 10}")
+    draw(time_ax, residual_ax, by_n, f"k = {m // 10}", looks)
     lines = [
         [name, *(f"{t.residual:.2f} in {t.milliseconds:.0f}" for t in curve.values())]
         for name, curve in by_n.items()

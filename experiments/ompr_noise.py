@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 import jaxsparse as js
-from experiments.study import Report, Study, distinct, panels, table
+from experiments.study import Report, Study, distinct, in_words, panels, table
 from jaxsparse.montecarlo import Row, paired_difference, select
 
 _FROM_ZERO = "ompr from 0"
@@ -18,15 +18,18 @@ def run(study: Study) -> Report:
     figure, (k_ax, noise_ax) = panels(1, 2)
     js.plot.success_curves(by_k, ax=k_ax, of="residual").set_title(f"{_level(by_k[0]):.0%} noise")
     solvers = distinct(by_noise, "solver")
-    for i, solver in enumerate(solvers):
+    for solver, look in zip(solvers, js.plot.styles(solvers), strict=True):
         own = select(by_noise, solver=solver)
         levels, residuals = [100 * _level(row) for row in own], [row.residual for row in own]
-        noise_ax.plot(levels, residuals, **js.plot.style(i))
+        noise_ax.plot(levels, residuals, **look)
     noise_ax.set(xlabel="noise (% of ‖x‖)", ylabel="mean residual norm", title=f"k = {own[0].k}")
 
     means = table(
         ["Mean residual, by k", *distinct(by_k, "k")],
-        ([f"`{s}`", *(f"{row.residual:.2f}" for row in select(by_k, solver=s))] for s in solvers),
+        (
+            [in_words(s), *(f"{row.residual:.2f}" for row in select(by_k, solver=s))]
+            for s in solvers
+        ),
     )
     pairs = [("htp", "ompr"), ("htp", _FROM_ZERO), ("htp(step=0.5)", "ompr")]
     tallies = table(
@@ -63,4 +66,9 @@ def _tally(grid: list[Row], rival: str, ompr: str) -> list[Any]:
     differences = _paired(grid, rival, ompr)
     lower = sum(d.low > rounding for d in differences)
     higher = sum(d.high < -rounding for d in differences)
-    return [f"`{ompr}` against `{rival}`", lower, len(differences) - lower - higher, higher]
+    return [
+        f"{ompr} against {rival.replace('(step=0.5)', ' at step ½')}",
+        lower,
+        len(differences) - lower - higher,
+        higher,
+    ]

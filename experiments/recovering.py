@@ -45,11 +45,12 @@ def _transitions(ax: Axes, rows: list[Row]) -> None:
     deltas, solvers = distinct(rows, "delta"), distinct(rows, "solver")
     fine = np.linspace(min(deltas), max(deltas))
     ax.plot(fine, theory.l1_phase_transition(fine), color="0.8", linewidth=6, label="ℓ1, in theory")
-    for i, (solver, form) in enumerate(zip(solvers, _FORMS, strict=True)):
+    looks = plot.styles(solvers)[::-1]  # so that the tuned one has the solid line
+    for solver, form, look in zip(solvers, _FORMS, looks, strict=True):
         found = [transition(select(rows, solver=solver, delta=d), "rho") for d in deltas]
         rho, low, high = np.array(found).T
-        ax.plot(deltas, rho, label=form, **plot.style(i))
-        ax.fill_between(deltas, low, high, color=plot.style(i)["color"], alpha=0.2, linewidth=0)
+        ax.plot(deltas, rho, label=form, **look)
+        ax.fill_between(deltas, low, high, color=look["color"], alpha=0.2, linewidth=0)
     title = f"{solvers[0]}, {_SIGNALS[rows[0].signal]} non-zeros"
     ax.set(xlabel="measurements per atom, m/n", ylabel="k/m at 50% success", title=title)
     plot.legend(ax)

@@ -7,19 +7,18 @@ from jaxsparse.montecarlo import curves
 
 def run(study: Study) -> Report:
     rows, others = study.sweep("paper"), study.sweep("other_settings")
-    figure, axes = panels(2, 2)
-    for group, (steps_ax, success_ax) in [(rows, axes[:2]), (others, axes[2:])]:
-        plot.success_curves(group, ax=steps_ax, of="steps")
-        plot.success_curves(group, ax=success_ax)
-    axes[0].set_title(f"The paper's setting: m = {rows[0].m}")
-    axes[2].set_title("Flat signals: more rows, or a later stop")
+    figure, (steps_ax, success_ax) = panels(1, 2)
+    plot.success_curves(rows, ax=steps_ax, of="steps").set_title("Iterations")
+    plot.success_curves(rows, ax=success_ax).set_title("Recovery")
 
     ks = distinct(others, "k")
     lines = [
         [
-            f"`{first.solver}`, m = {first.m}, " + (f"p = {first.p}" if first.p else first.signal),
+            (f"p = {first.p}" if first.p else first.signal)
+            + f", m = {first.m}"
+            + ", later stop" * (first.solver != "romp"),
             *(f"{row.steps:.1f} ({row.rate:.0%})" for row in (first, *rest) if row.k in ks),
         ]
-        for first, *rest in curves(rows) + curves(others)
+        for first, *rest in curves(rows) + curves(others)[1:]  # whose first is the paper's again
     ]
     return figure, table(["Iterations (success), by k", *ks], lines)

@@ -1,31 +1,29 @@
 """ROMP paper, Figures 1 and 2: recovery against measurements, and the 99% limit."""
 
-from itertools import takewhile
+from itertools import product, takewhile
 
-from experiments.study import Report, Study, distinct, panels, table
+from experiments.study import Report, Study, distinct, in_words, panels, table
 from jaxsparse import plot
 from jaxsparse.montecarlo import Row, curves, select
-
-_SHOWN_K = (4, 8, 16, 24, 32)
 
 
 def run(study: Study) -> Report:
     rows = study.sweep()
-    ensembles = list(dict.fromkeys((row.matrix, row.signal) for row in rows))
-    figure, axes = panels(len(ensembles), 3)
+    signals, matrices, ms = (distinct(rows, setting) for setting in ("signal", "matrix", "m"))
+    figure, axes = panels(1, len(signals))
     lines = []
-    for i, (matrix, signal) in enumerate(ensembles):
-        *recovery_axes, limit_ax = axes[3 * i : 3 * i + 3]
-        for j, (solver, ax) in enumerate(zip(("romp", "omp"), recovery_axes, strict=True)):
+    for signal, ax in zip(signals, axes, strict=True):
+        for matrix, solver in product(matrices, ("romp", "omp")):
             own = select(rows, solver=solver, matrix=matrix, signal=signal)
-            plot.success_curves([row for row in own if row.k in _SHOWN_K], "m", ax)
-            ax.set_title(f"{solver}: {matrix} matrix, {signal} signal")
             limits = [_limit(curve) for curve in curves(own, "k")]
-            limit_ax.plot(distinct(own, "m"), limits, label=solver, **plot.style(j))
-            lines.append([f"`{solver}`, {matrix}, {signal}", *limits])
-        limit_ax.set(xlabel="measurements m", ylabel="sparsity k", title="99% limit")
-        plot.legend(limit_ax)
-    return figure, table(["99% limit on k, by m", *distinct(rows, "m")], lines)
+            lines.append([f"`{solver}`, {signal}, {in_words(matrix)}", *limits])
+            if matrix == matrices[0]:
+                ax.plot(ms, limits, label=solver, **plot.style(solver))
+        ax.set(xlabel="measurements m", ylabel="largest k with 99% success", xticks=ms)
+        ax.set_title(f"{signal.capitalize()} signals")
+        ax.sharey(axes[0])
+        plot.legend(ax)
+    return figure, table(["99% limit on k, by m", *ms], lines)
 
 
 def _limit(curve: list[Row]) -> int:

@@ -18,6 +18,8 @@ import jaxsparse as js
 
 CONFIGS = Path(__file__).parent.parent / "configs"
 
+_WORDS = {"signs": "±1", "gaussian": "Gaussian", "bernoulli": "Bernoulli", "fourier": "Fourier"}
+
 Report = tuple[Figure, str]
 
 
@@ -48,6 +50,7 @@ class Study:
         return js.montecarlo.sweep(config, self.folder / name)
 
     def draw(self, name: str, figure: Figure) -> None:
+        _put_legends_below(figure)
         self._write(f"{name}.png", lambda draft: figure.savefig(draft, dpi=90))
 
     def publish(self, figure: Figure, text: str) -> None:
@@ -77,6 +80,43 @@ def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
 
 def distinct(rows: Iterable[js.montecarlo.Row], setting: str) -> list[Any]:
     return list(dict.fromkeys(getattr(row, setting) for row in rows))
+
+
+def in_words(label: str) -> str:
+    """A solver's label without its options, or the name of an ensemble as the papers have it."""
+    return _WORDS.get(label, label.partition("(")[0])
+
+
+def _put_legends_below(figure: Figure) -> None:
+    """One for the whole figure if its panels agree, and else one below each."""
+    legends = {ax: legend for ax in figure.axes if (legend := ax.get_legend())}
+    entries = {
+        ax: dict(
+            zip(
+                (in_words(text.get_text()) for text in legend.get_texts()),
+                legend.legend_handles,
+                strict=True,
+            )
+        )
+        for ax, legend in legends.items()
+    }
+    merged = {label: handle for own in entries.values() for label, handle in own.items()}
+    look: dict[str, Any] = {"frameon": False, "fontsize": "medium"}
+    for ax, own in entries.items():
+        legends[ax].remove()
+        if len(merged) > max(map(len, entries.values())):
+            ax.legend(
+                own.values(),
+                own,
+                loc="upper center",
+                bbox_to_anchor=(0.5, -0.2),
+                ncols=2,
+                **look | {"fontsize": "small"},
+            )
+    if merged and len(merged) == max(map(len, entries.values())):
+        columns = min(len(merged), int(figure.get_figwidth() / 2))
+        figure.legend(merged.values(), merged, loc="outside lower center", ncols=columns, **look)
+    figure.set_figheight(figure.get_figheight() + 0.5 * bool(merged))
 
 
 def _overridden(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

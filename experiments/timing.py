@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 import jaxsparse as js
 
@@ -19,6 +19,9 @@ class Timed(NamedTuple):
 
 
 Curves = dict[str, dict[int, Timed]]
+
+_WAYS = ("plain", "DCI", "LSH", "SignScan", "Pool", "Hinge operator")
+INDEX_LOOKS = {way: js.plot.style(i) for i, way in enumerate(_WAYS)}
 
 
 def timed(solve: Callable[[Any], js.Solution], ys: Sequence[Any]) -> Timed:
@@ -46,15 +49,23 @@ def indexes(
         yield kind, getattr(js.search, kind)(A, **options, **shared)
 
 
-def draw(time_ax: Axes, residual_ax: Axes, curves: Curves, title: str) -> None:
-    for i, (name, curve) in enumerate(curves.items()):
-        look = js.plot.style(i) | {"label": name}
+def draw(
+    time_ax: Axes,
+    residual_ax: Axes,
+    curves: Curves,
+    title: str,
+    looks: dict[str, Any] = INDEX_LOOKS,
+) -> None:
+    for name, curve in curves.items():
+        look = looks[name] | {"label": name}
         time_ax.loglog(list(curve), [t.milliseconds for t in curve.values()], **look)
         residual_ax.semilogx(list(curve), [t.residual for t in curve.values()], **look)
     for ax, label in ((time_ax, "time for a signal (ms)"), (residual_ax, "mean residual norm")):
-        ax.set(xlabel="n", ylabel=label, title=title)
-        ax.set_xticks(
-            list(curve), [f"{n / 1000:.3g}k" if n < 1e6 else f"{n / 1e6:g}M" for n in curve]
-        )
+        ax.set(xlabel="atoms n", ylabel=label, title=title)
+        ax.set_xticks(list(curve), [f"{n:,}" for n in curve], fontsize="small")
         ax.xaxis.set_minor_formatter(NullFormatter())
+    low, high = time_ax.get_ylim()
+    time_ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1, 3)))
+    time_ax.yaxis.set_major_formatter("{x:g}")
+    time_ax.yaxis.set_minor_formatter(NullFormatter())
     js.plot.legend(time_ax)

@@ -30,7 +30,7 @@ def run(study: Study) -> Report:
         lines.append([f"`{name}`", *errors, "yes" if right else "**no: use float64**"])
         if i < 2:
             knots = np.asarray(solution.indices)[np.asarray(solution.mask)][2:] - 1
-            look: dict[str, Any] = js.plot.style(i) | {
+            look: dict[str, Any] = js.plot.style(name) | {
                 "markevery": knots.tolist(),
                 "markersize": 5,
                 "zorder": 4 - i,

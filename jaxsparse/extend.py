@@ -33,6 +33,7 @@ from jaxsparse.basics.parameters import (
 )
 from jaxsparse.engine.by_hand import Stepper
 from jaxsparse.engine.call import Linear, call, matrix_and_signals
+from jaxsparse.engine.documenting import with_shared_options
 from jaxsparse.engine.functions import solver
 from jaxsparse.engine.options import LoopOptions, Options, OptionsWithoutK
 from jaxsparse.engine.solution import Solution
@@ -132,4 +133,5 @@ __all__ = [
     "updated_if",
     "weights_by_atom",
     "weights_parameter",
+    "with_shared_options",
 ]

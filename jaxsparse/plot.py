@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from jaxsparse.basics import checks
-from jaxsparse.basics.drawing import COLOURS, axes_or_new, legend, style, visible_label
+from jaxsparse.basics.drawing import COLOURS, axes_or_new, legend, style, styles, visible_label
 from jaxsparse.engine.solution import Solution
 from jaxsparse.montecarlo.figures import error_against_time, phase_diagram, success_curves
 
@@ -27,6 +27,7 @@ __all__ = [
     "phase_diagram",
     "recovery",
     "style",
+    "styles",
     "success_curves",
     "training",
 ]
@@ -52,7 +53,8 @@ def recovery(estimate: Solution | ArrayLike, truth: ArrayLike, ax: Axes | None =
     at = np.flatnonzero(found)
     ax.plot(at, found[at], "x", color=COLOURS[1], markersize=5, label="recovered")
     ax.set(xlabel="index", ylabel="modulus" if moduli else "coefficient", xlim=(-1, len(true)))
-    legend(ax)
+    ax.margins(y=0.25)  # which leaves room for the legend
+    legend(ax, ncols=2)
     return ax
 
 
@@ -65,14 +67,14 @@ def convergence(solutions: Solution | Mapping[str, Solution], ax: Axes | None = 
     if any(solution.history is None for solution in named.values()):
         raise ValueError("a solution has no history; call the solver with history=True")
     ax = axes_or_new(ax)
-    for i, (label, solution) in enumerate(named.items()):
+    for look, (label, solution) in zip(styles(list(named)), named.items(), strict=True):
         assert solution.history is not None
         norms, counts = np.asarray(solution.history.residual_norm), np.asarray(solution.num_steps)
         thin: dict[str, Any] = {"linewidth": 0.6, "marker": ""} if counts.ndim else {}
         for j, signal in enumerate(np.ndindex(counts.shape)):
             steps = np.arange(int(counts[signal]))
             name = visible_label(label) if j == 0 and label else None
-            ax.plot(steps + 1, norms[signal][steps], label=name, **style(i) | thin)
+            ax.plot(steps + 1, norms[signal][steps], label=name, **look | thin)
     if any((np.asarray(line.get_ydata()) > 0).any() for line in ax.lines):
         ax.set_yscale("log")
     ax.set(xlabel="step", ylabel="residual norm")

@@ -24,7 +24,8 @@ class Fits(NamedTuple):
     @staticmethod
     def of(atoms: np.ndarray, columns: np.ndarray, y: np.ndarray, cutoff: float) -> "Fits":
         """A column is left out if less than `cutoff` of it is outside the span of earlier ones."""
-        lengths = np.linalg.norm(columns, axis=0)
+        peaks = np.abs(columns).max(axis=0, initial=0)  # taken out, so that no square overflows
+        lengths = peaks * np.linalg.norm(columns / np.where(peaks > 0, peaks, 1), axis=0)
         both = np.column_stack([columns / np.where(lengths > 0, lengths, 1), y])
         R, count = (
             np.linalg.qr(np.pad(both, [(0, max(len(atoms) + 1 - len(y), 0)), (0, 0)]), "r"),

@@ -54,16 +54,18 @@ def choose_k(
     keep: Data | None = None,
     observed: Data | None = None,
 ) -> Choice:
-    """Find a sparse x without being told k or the noise level.
+    r"""Find a sparse x without being told k or the noise level.
 
     It ranks atoms by `omp`, and on a real matrix with up to 512 rows by `basis_pursuit` too. Then
     it drops atoms that later ones have made needless. For each k that gives a fit, which is scored
     by how many supports of that size would fit pure noise as well:
 
-    $$\\text{score}(k) = k + \\log\\left[\\binom{n}{k}\\, I_{\\|r\\|^2 / \\|y\\|^2}\\left(
-    \\frac{m - k}{2}, \\frac{k}{2}\\right)\\right],$$
+    $$
+    \text{score}(k) = k + \log \binom{n}{k} + \log I_{\|r\|^2 / \|y\|^2}
+    \left(\frac{m - k}{2}, \frac{k}{2}\right)
+    $$
 
-    where I is the beta distribution function. Unlike AIC and BIC, this stays sound when n is far
+    Here I is the beta distribution function. Unlike AIC and BIC, this stays sound when n is far
     above m. It takes the noise to be white. It runs on the host, so not under `jit` or `grad`.
 
     Args:

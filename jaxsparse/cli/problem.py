@@ -34,6 +34,11 @@ class Problem:
     @staticmethod
     def of(arguments: argparse.Namespace) -> "Problem":
         (A, about_A), (y, about_y) = (inputs.read(arguments, role) for role in "Ay")
+        if y.column_names == ["0"] and len(y.values) == A.values.shape[0] - 1:
+            # What looked like the header that pandas writes is a first measurement of 0.
+            y, about_y = inputs.read(
+                argparse.Namespace(**vars(arguments) | {"no_header": ["y"]}), "y"
+            )
         Y, notes = inputs.dense(y.values, arguments.max_size), [about_A, about_y]
         try:
             as_columns = _are_columns(A.values.shape, Y.shape, arguments.signals)
@@ -45,7 +50,9 @@ class Problem:
             order = _order(A.row_names, labels)
             signals = signals if order is None else signals[:, order]
             paired = (
-                "position, since the labels of one file only count" if order is None else "label"
+                "position, since the labels of one file only count"
+                if order is None
+                else "label; --ignore-labels would pair them by position"
             )
             notes.append(f"The rows of A and y were paired by {paired}.")
         observed = ~np.isnan(signals) if arguments.missing and np.isnan(signals).any() else None

@@ -16,6 +16,7 @@ from jaxsparse.cli.recovery import Recovery
 __all__: list[str] = []
 
 _LISTED_ATOMS = 10
+_ROUNDING = 1e-12
 _POOR = 0.5  # of the norm of y, left in the residual
 _MOST_JUDGED_ENTRIES = 2**24
 
@@ -27,7 +28,9 @@ def in_words(found: Recovery) -> str:
     lines = [*problem.notes, f"{found.solver} on a {problem.A.shape[0]}×{problem.n} matrix"]
     if found.choice is not None:
         low, high = (extreme(_chosen(found)) for extreme in (min, max))
-        most = found.choice.scores.shape[1] - 1 - (found.intercepts is not None)
+        most = np.flatnonzero(np.isfinite(found.choice.scores).any(axis=0))[-1] - (
+            found.intercepts is not None
+        )
         lines.append(
             f"Chose k = {low}{f' to {high}' * (low < high)} out of 0 to {most}: the size of the "
             "fit that noise alone is least likely to give."
@@ -35,7 +38,7 @@ def in_words(found: Recovery) -> str:
     share = f"{'at most ' * (not single)}{_shares(found, centred=False).max():.2g}"
     lines += [repr(shown), f"The residual is {share} of the norm of y."]
     if single and found.intercepts is not None:
-        lines.append(f"The intercept is {found.intercepts[0]:.6g}.")
+        lines.append(f"The intercept, which counts as the last atom, is {found.intercepts[0]:.6g}.")
     used = solution.mask & (solution.indices < problem.n)
     if single and used.any():
         atoms, values = solution.indices[used], solution.values[used]
@@ -77,7 +80,9 @@ def doubts(found: Recovery) -> list[str]:
     """What a finished solve does not show: that it may have explained little, or only noise."""
     problem, choice, count = found.problem, found.choice, len(found.problem.signals)
     shares, given = _shares(found, centred=True), np.asarray(found.solution.ok)
-    given = given & (shares > 0) | (given & found.solution.mask.any(axis=1))
+    given = given & (shares > _ROUNDING) | (
+        given & (found.solution.mask.sum(axis=1) > (found.intercepts is not None))
+    )
     by_chance = given & ~(_beats_chance(found, shares) if choice is None else choice.significant)
     ideas = ["check that A and y belong together, with their rows in one order"]
     ideas += ["try --intercept if y has an offset"] * (problem.column_means is None)
@@ -85,8 +90,12 @@ def doubts(found: Recovery) -> list[str]:
     ideas.append(
         "try another -k or none" if choice is None else "try --solver vamp if x has many non-zeros"
     )
+    ideas += [f"pass -k {problem.n} to use every column"] * (
+        choice is not None and problem.n <= problem.A.shape[0]
+    )
     advice = "; ".join(ideas)
     findings = [
+        (~_seen(found).any(axis=1), "nothing was measured, so x is 0"),
         (
             by_chance,
             f"the fit is no better than chance, since noise could be fitted as well: {advice}",

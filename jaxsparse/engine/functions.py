@@ -6,9 +6,10 @@ from inspect import Parameter
 from typing import Any
 
 from jaxsparse.engine.call import call
+from jaxsparse.engine.documenting import with_options
 from jaxsparse.engine.options import Options, check_names
 from jaxsparse.engine.solution import Solution
-from jaxsparse.steps.algorithm import Algorithm
+from jaxsparse.steps.algorithm import Algorithm, GrowingAlgorithm
 
 
 def solver(
@@ -47,7 +48,8 @@ def solver(
         return call(title, instance, given["A"], given["y"], given.get("k"), options)
 
     solve.__name__ = solve.__qualname__ = title
-    solve.__doc__, solve.__module__ = kind.__doc__, kind.__module__
+    refused = ["groups"] * (not kind.takes_groups) + ["x0"] * issubclass(kind, GrowingAlgorithm)
+    solve.__doc__, solve.__module__ = with_options(kind.__doc__, Options, refused), kind.__module__
     # A stored sweep knows a solver by the text of what it wraps.
     vars(solve).update(__signature__=signature, __wrapped__=kind)
     return solve

@@ -9,6 +9,7 @@ from typing import Any
 
 from jaxsparse.basics.extras import needed
 from jaxsparse.files.content import FormatError, Reading, ReadOptions, check_size, limit_of, parsing
+from jaxsparse.files.text import cells as spelling
 from jaxsparse.files.text.lines import Line, with_plain_characters
 from jaxsparse.files.text.tables import Table
 from jaxsparse.files.variables import Variable, picked
@@ -87,4 +88,7 @@ def _spelt(value: object) -> str:
     if value is None or isinstance(value, int):
         return "" if value is None else repr(value)
     words = " ".join(with_plain_characters(str(value)).split()).replace('"', '""')
-    return words if words.startswith("# ") else f'"{words}"'
+    is_number = any(
+        spelling.number(words, decimal) is not None for decimal in ".,"
+    )  # stored as text
+    return words if is_number or words.startswith("# ") else f'"{words}"'

@@ -38,6 +38,10 @@ def read(text: str, max_bytes: float) -> Reading:
             field = "real"
         count = int(length) * int(others[0]) if layout == "array" else 2 * int(others[1])
         check_size((count,), 16 if field == "complex" else 8, max_bytes)
+        if layout == "array" and symmetry not in ([], ["general"]):
+            stored = int(length) * (int(length) + (-1 if "skew" in symmetry[0] else 1)) // 2
+            if len(re.findall(r"(?m)^[ \t]*\S", entries)) != stored:
+                raise ValueError(f"its triangle needs {stored} entries")
         header = f"%%MatrixMarket matrix {layout} {field} {symmetry[0] if symmetry else 'general'}"
         plain = "\n".join([header, " ".join([length, *others]), entries.strip(), ""])
         return Reading(Content(scipy.io.mmread(io.BytesIO(plain.encode()), spmatrix=False)), [])

@@ -28,7 +28,7 @@ def picked(found: Iterable[Variable], name: str | None, kind: str = "variable") 
         larger = [v for v in variables if v.shape is None or math.prod(v.shape) > 1]
         matches = larger or variables
     else:
-        matches = [v for v in variables if v.path == name]
+        matches = [v for v in variables if v.path == name][:1]
         matches = matches or [v for v in variables if _parts(v.path) == _parts(name)]
     if not matches:
         called = "" if name is None else f" called {name!r}; it has {listing or 'none'}"

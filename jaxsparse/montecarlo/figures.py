@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
-from jaxsparse.basics.drawing import axes_or_new, legend, style, visible_label
+from jaxsparse.basics.drawing import axes_or_new, legend, styles, visible_label
 from jaxsparse.montecarlo.rows import Row, curves, transition
 
 _LABELS = {
@@ -62,7 +62,7 @@ def phase_diagram(rows: Iterable[Row], ax: Axes | None = None) -> Axes:
     ax.plot(deltas, crossings, "o-", color="#D55E00", markersize=3, label="50% transition")
     ax.set(xlabel=_LABELS["delta"], ylabel=_LABELS["rho"])
     ax.set_title(rows[0].solver, parse_math=False)
-    legend(ax, loc="upper left")
+    legend(ax, loc="upper left", framealpha=1)
     return ax
 
 
@@ -83,7 +83,8 @@ def success_curves(
     moving = {"rho": "k", "delta": "n"}.get(along, along)
     varying = [key for key in first[0] if key != moving and len({s[key] for s in first}) > 1]
     ax = axes_or_new(ax)
-    for i, (line, settings) in enumerate(zip(lines, first, strict=True)):
+    looks = styles([line[0].solver for line in lines])
+    for look, line, settings in zip(looks, lines, first, strict=True):
         positions = np.array([getattr(row, along) for row in line], float)
         value, low, high = np.array([row.estimate(of) for row in line]).T
         label = ", ".join(
@@ -92,11 +93,11 @@ def success_curves(
             if settings[key] is not None
         )
         if np.isfinite(positions).any():
-            ax.plot(positions, value, label=visible_label(label), **style(i))
+            ax.plot(positions, value, label=visible_label(label), **look)
             label = ""
         for level in value[np.isnan(positions) & np.isfinite(value)]:
-            ax.axhline(level, color=style(i)["color"], linestyle=":", label=visible_label(label))
-        ax.fill_between(positions, low, high, color=style(i)["color"], alpha=0.15, linewidth=0)
+            ax.axhline(level, color=look["color"], linestyle=":", label=visible_label(label))
+        ax.fill_between(positions, low, high, color=look["color"], alpha=0.15, linewidth=0)
     ax.set_xlabel(_LABELS.get(along, along))
     ax.set_ylabel(_LABELS.get(of, of), parse_math=False)
     known = [at for line in lines for row in line if (at := getattr(row, along)) is not None]
@@ -121,12 +122,12 @@ def error_against_time(rows: Iterable[Row], ax: Axes | None = None) -> Axes:
             raise ValueError('the rows were not timed; run them with metrics = ["seconds"]')
         lines.setdefault(row.solver.partition("(")[0], []).append(row)
     ax = axes_or_new(ax)
-    for i, (name, line) in enumerate(lines.items()):
+    for look, (name, line) in zip(styles(list(lines)), lines.items(), strict=True):
         line.sort(key=lambda row: row.seconds)
         value, low, high = np.array([row.estimate("nmse_db") for row in line]).T
         times = [1e3 * row.seconds for row in line]
-        ax.plot(times, value, label=visible_label(name), **style(i))
-        ax.vlines(times, low, high, color=style(i)["color"], linewidth=0.8)
+        ax.plot(times, value, label=visible_label(name), **look)
+        ax.vlines(times, low, high, color=look["color"], linewidth=0.8)
     ax.set(xlabel="time of a solve (ms)", ylabel=_LABELS["nmse_db"], xscale="log")
     low, high = ax.get_xlim()
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))

@@ -13,6 +13,7 @@ from jaxsparse.montecarlo.folders import RESULTS
 from jaxsparse.montecarlo.rows import Row, curves, transition
 
 _NOISE_LEVELS = ("snr_db", "variance", "bits")
+_WIDTH, _HEIGHT = 4.8, 3.8  # of a panel, in inches
 _PANELS_ACROSS = 3
 _MAX_PANELS = 12  # in one picture
 # Left, bottom, width and height of the axes in a panel. An automatic layout draws all text twice.
@@ -104,13 +105,31 @@ def _draw(folder: Path, name: str, panels: dict[str, list[Row]], draw: Any) -> N
         shown = titles[start : start + _MAX_PANELS]
         across = min(len(shown), _PANELS_ACROSS)
         down = math.ceil(len(shown) / across)
-        figure = Figure(figsize=(4.8 * across, 3.8 * down))
+        figure = Figure(figsize=(_WIDTH * across, _HEIGHT * down))
+        drawn = []
         for i, title in enumerate(shown):
             row, column = divmod(i, across)
             place = np.add(_FRAME, [column, down - 1 - row, 0, 0]) / ([across, down] * 2)
-            axes = draw(panels[title], ax=figure.add_axes(tuple(place)))
-            axes.set_title(title, parse_math=False)
+            drawn.append(draw(panels[title], ax=figure.add_axes(tuple(place))))
+            drawn[-1].set_title(title, parse_math=False)
+        if name != "phase":
+            _put_legends_beside(figure, drawn, across)
         stem = f"{name}-{page + 1}" if page else name
         for suffix in ("png", "pdf"):
             with replacing(folder / f"{stem}.{suffix}") as draft:
                 figure.savefig(draft, format=suffix, dpi=100)
+
+
+def _put_legends_beside(figure: Any, panels: list[Any], across: int) -> None:
+    """Each panel is widened for its legend, which so covers no data."""
+    longest = max(
+        (len(text.get_text()) for ax in panels for text in ax.get_legend().get_texts()), default=0
+    )
+    share = _WIDTH / (_WIDTH + 0.5 + 0.07 * min(longest, 80))
+    figure.set_figwidth(figure.get_figwidth() / share)
+    for i, ax in enumerate(panels):
+        left, bottom, width, height = ax.get_position().bounds
+        edge = i % across / across
+        ax.set_position((edge + (left - edge) * share, bottom, width * share, height))
+        ax.get_legend().set_loc("upper left")
+        ax.get_legend().set_bbox_to_anchor((1, 1))

@@ -44,6 +44,6 @@ def named(name: str) -> Callable[..., Any]:
 
 def option_names(name: str) -> list[str]:
     """All that a solver takes by keyword, after A and y."""
-    *own, shared = list(inspect.signature(named(name)).parameters.values())[2:]
-    (options,) = get_args(shared.annotation)
-    return [*(parameter.name for parameter in own), *options.__annotations__]
+    solver = named(name)
+    (options,) = get_args(solver.__annotations__["options"])
+    return [*list(inspect.signature(solver).parameters)[2:-1], *options.__annotations__]

@@ -10,6 +10,7 @@ from jaxsparse.solvers.convex.exact import ExactPursuit
 from jaxsparse.solvers.convex.splitting import SplittingPursuit
 
 
+@ex.with_shared_options(without="x0")
 def basis_pursuit(
     A: Linear,
     y: Data,
@@ -19,23 +20,35 @@ def basis_pursuit(
     groups: Data | ex.Groups | None = None,
     **options: Unpack[ConvexOptions],
 ) -> ex.Solution:
-    """Minimise Σ weights·|x| subject to ‖Ax − y‖₂ ≤ sigma, with the columns of A as they are.
+    r"""Basis pursuit: the x of least ℓ1 norm that explains y.
 
-    `CONVERGED` means that x is feasible and optimal, to a duality gap of `gap_tol` times the
-    objective. Where rounding leaves that in doubt, the status is `INACCURATE`. So it is if no x
-    meets the constraint, except for plain Ax = y: that is then solved among the least-squares
-    fits, and is `STATIONARY`.
+    Among all x that fit y up to the noise, it picks the one whose entries sum to the least in size.
+    The problem is convex, and the columns of A count as they are, with no normalising.
+
+    $$
+    \min_x \sum_j \text{weights}_j |x_j| \quad \text{with} \quad \|Ax - y\|_2 \le \text{sigma}
+    $$
+
+    Use it when k is unknown but the noise level is known, or as the yardstick for other solvers.
+    `CONVERGED` says that x is feasible and optimal, to `gap_tol`. The status is `INACCURATE` where
+    rounding leaves that in doubt, or no x meets the constraint. Plain Ax = y is then solved among
+    the least-squares fits instead, and is `STATIONARY`.
 
     Args:
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
         sigma: The norm of the noise, which is about √m times its standard deviation.
-        weights: One for each atom. An atom with 0 is free.
+        weights: One for each column or group. A column with 0 is free.
         nonnegative: Whether x ≥ 0. The data must be real.
+        groups: An integer label for each column. |x| is then the 2-norm of each group.
 
     >>> import numpy as np, jaxsparse as js
     >>> js.basis_pursuit([[1.0, 0.0, 1.0], [0.0, 1.0, 1.0]], [2.0, 2.0]).x.round(4).tolist()
     [0.0, 0.0, 2.0]
     >>> js.basis_pursuit(np.eye(2), [3.0, 10.0], sigma=5.0).x.round(4).tolist()
     [0.0, 6.0]
+
+    Reference: Chen, Donoho and Saunders (1998).
     """
     A, y = ex.matrix_and_signals(A, y)
     penalty = ex.Penalty(

@@ -12,24 +12,37 @@ from jaxsparse.extend import Count, Data, Dictionary, Linear, Options, Problem, 
 _SHARE = 0.5  # of an atom's gain, which dropping another may give back
 
 
+@ex.with_shared_options(without="x0 groups")
 def foba(
     A: Linear, y: Data, k: Count, *, max_support: int | None = None, **options: Unpack[Options]
 ) -> ex.Solution:
-    """FoBa (Zhang 2008): OMP that drops an atom again once it has turned out to be a mistake.
+    r"""Forward-backward greedy selection.
 
-    Each step adds the best atom and fits. Then, for as long as zeroing some coefficient would raise
-    ‖r‖² by at most half of what was gained on reaching the present size, it drops that atom and
-    fits again. The answer is the best fit on k atoms or fewer that a step has ended with. The
-    paper stops by the size of the gain, and this by the size of the support or by a tolerance.
+    It is `omp` that drops a column again once it has turned out to be a mistake. After each step it
+    drops and refits for as long as that costs at most half of the gain g, the fall in ‖r‖² on
+    reaching the present size.
+
+    $$
+    \text{drop } j \text{ if } \|r + x_j a_j\|^2 - \|r\|^2 \le g / 2
+    $$
+
+    Use it where `omp` is misled by a column that resembles a sum of others. The answer is the best
+    fit on k columns or fewer that a step has ended with. The paper stops by the size of the gain,
+    and this by the size of the support or a tolerance.
 
     Args:
-        max_support: It goes on to this many atoms besides the kept ones, since a mistake may show
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
+        k: How many non-zeros to find.
+        max_support: It goes on to this many columns besides the kept ones, since a mistake may show
             only beyond k. The default is 2k. With k it stops at the first support of that size.
 
     >>> import jaxsparse as js
     >>> A, y = [[1.0, 0.0, 1.0], [0.0, 1.0, 1.0], [0.0, 0.0, 0.5]], [1.0, 0.9, 0.0]
     >>> js.foba(A, y, 2).indices.tolist(), js.omp(A, y, 2).indices.tolist()
     ([0, 1], [2, 0])
+
+    Reference: Zhang (2008).
     """
     if max_support is not None:
         max_support = ex.static_integer("max_support", max_support, 1, 2**31 - 1, "2³¹ − 1")

@@ -11,22 +11,34 @@ from jaxsparse.extend import Count, Data, Dictionary, Linear, Options, Problem, 
 _SHARE = 0.99  # of the longest step for which the paper's objective is sure to fall
 
 
+@ex.with_shared_options(without="groups")
 def half_thresholding(
     A: Linear, y: Data, k: Count, *, step: Real | None = None, **options: Unpack[Options]
 ) -> ex.Solution:
-    """Iterative half thresholding (Xu, Chang, Xu and Zhang 2012), with the penalty set by k.
+    r"""Iterative half thresholding.
 
-    Each step forms z = x + step·Aᴴr, and applies the proximal map of a penalty on Σ|x|^½ whose
-    threshold t is the (k + 1)th largest |z|. So it keeps the k largest entries, each times
-    ⅔·(1 + cos(⅔·(π − arccos((t/|z|)^1.5/√2)))). Under noise the coefficients are a little shrunk.
+    It takes a gradient step z = x + step·Aᴴr, and applies the proximal map of a penalty on Σ|x|^½.
+    The threshold t is the (k + 1)th largest |z|, so the k largest entries stay, a little shrunk.
+
+    $$
+    x_j = \frac{2}{3} z_j \left(1 + \cos\left(\frac{2}{3} \left(\pi -
+    \arccos \frac{(t / |z_j|)^{3/2}}{\sqrt{2}}\right)\right)\right)
+    $$
+
+    Use it to compare with its paper. It needs only products with A, but many of them.
 
     Args:
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
+        k: How many non-zeros to find.
         step: The default is 0.99/‖A‖², with the norm estimated by power iteration.
 
     >>> import jax, jaxsparse as js
     >>> A, x, y = js.montecarlo.problem(jax.random.key(0), 100, 200, 8)
     >>> bool(abs(js.half_thresholding(A, y, 8).x - x).max() < 1e-4)
     True
+
+    Reference: Xu, Chang, Xu and Zhang (2012).
     """
     algorithm = HalfThresholding(None if step is None else ex.real_parameter("step", step))
     return ex.call("half_thresholding", algorithm, A, y, k, options)

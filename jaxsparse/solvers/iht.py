@@ -15,6 +15,7 @@ _SHRINK = 2  # their κ
 _MAX_BACKTRACKS = 50
 
 
+@ex.with_shared_options()
 def iht(
     A: Linear,
     y: Data,
@@ -24,18 +25,32 @@ def iht(
     momentum: Data = 0.0,
     **options: Unpack[Options],
 ) -> ex.Solution:
-    """Iterative hard thresholding: x ← H_k(x + step·Aᴴr).
+    r"""Iterative hard thresholding.
 
-    A number for `step` is used as given, and may diverge. The default is the normalised step of
-    Blumensath and Davies (2010): the best one for the present support, cut back if the support
-    changes until the residual is sure to fall. It needs no tuning at any scale of A.
+    It takes a gradient step on ‖y − Ax‖², and keeps the k largest entries by the hard threshold H.
+    It needs no least-squares fit, only products with A.
 
-    With a `step`, `momentum` adds that multiple of the last move of x. Each of the two is a
-    number, or a 1-D schedule that repeats.
+    $$
+    x \leftarrow H_k(x + \text{step} \cdot A^H r + \text{momentum} \cdot (x - x_\text{before}))
+    $$
+
+    Use it on a large operator, or with k in the thousands, where fits would be costly.
+
+    Args:
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
+        k: How many non-zeros to find.
+        step: A number, or a 1-D schedule that repeats. It is used as given, and may diverge. The
+            default is the normalised step: the best one for the present support, cut back if the
+            support changes until the residual is sure to fall. That needs no tuning at any scale of
+            A.
+        momentum: A number, or a 1-D schedule that repeats. It needs a `step`.
 
     >>> import numpy as np, jaxsparse as js
     >>> js.iht(np.eye(3), [1.0, -5.0, 2.0], 2).x.tolist()
     [0.0, -5.0, 2.0]
+
+    Reference: Blumensath and Davies (2009), and (2010) for the normalised step.
     """
     descent = Descent.of(1.0 if step is None else step, momentum)
     if step is not None:

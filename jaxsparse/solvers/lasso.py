@@ -19,6 +19,7 @@ _PATH_RANGE = 1e-3  # the last penalty of a path, as a share of the first
 _SIDE_BY_SIDE = 10
 
 
+@ex.with_shared_options()
 def lasso(
     A: Linear,
     y: Data,
@@ -29,23 +30,37 @@ def lasso(
     joint: bool = False,
     **options: Unpack[ConvexOptions],
 ) -> ex.Solution:
-    """Minimise ½‖Ax − y‖² + Σ lam·|x| + ½·l2·‖x‖², with the columns of A as they are.
+    r"""The lasso: least squares with a penalty on the ℓ1 norm.
 
-    `CONVERGED` means that x is optimal, to a duality gap of `gap_tol` times the objective. The
-    default is epsilon^⅔. Where rounding leaves that in doubt, the status is `INACCURATE`.
+    The penalty sets most entries of x to exactly 0, and shrinks the others. The problem is convex,
+    and the columns of A count as they are, with no normalising.
+
+    $$
+    \min_x \frac{1}{2} \|Ax - y\|^2 + \sum_j \text{lam}_j |x_j| + \frac{\text{l2}}{2} \|x\|^2
+    $$
+
+    Use it for noisy data on any matrix, when you want an answer that is proven optimal. `CONVERGED`
+    says that it is, to `gap_tol`. Where rounding leaves that in doubt, the status is `INACCURATE`.
 
     Args:
-        lam: One number, or one for each atom. An atom with 0 is free. scikit-learn's `alpha` is
-            lam / m.
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
+        lam: One number, or one for each column or group. A column with 0 is free. scikit-learn's
+            `alpha` is lam / m.
+        l2: The weight of a ridge penalty, which makes it the elastic net.
         nonnegative: Whether x ≥ 0. The data must be real.
-        joint: Whether the rows of y are channels that share a support. |x| is then the 2-norm of
-            an atom's coefficients in all channels.
+        groups: An integer label for each column. |x| is then the 2-norm of each group, which makes
+            it the group lasso.
+        joint: Whether the rows of y are channels that share a support. |x| is then the 2-norm of a
+            column's coefficients in all channels.
 
     >>> import numpy as np, jaxsparse as js
     >>> js.lasso(np.eye(3), [1.0, -5.0, 2.0], 1.5).x.tolist()
     [0.0, -3.5, 0.5]
     >>> js.lasso(np.eye(3), [1.0, -5.0, 2.0], [0.0, 1.5, 1.5], nonnegative=True).x.tolist()
     [1.0, 0.0, 0.5]
+
+    Reference: Tibshirani (1996), and Yuan and Lin (2006) for groups.
     """
     A, y = ex.matrix_and_signals(A, y)
     joint = ex.flag("joint", joint)
@@ -64,12 +79,24 @@ def lasso(
 def lasso_path(
     A: Linear, y: Data, lams: int | Data = 100, *, weights: Data | None = None, **options: Any
 ) -> tuple[Float[Array, " count"], ex.Solution]:
-    """The lasso at falling penalties, each solve starting from an earlier answer.
+    r"""The lasso at falling penalties.
+
+    It solves `lasso` for each penalty, starting from an earlier answer. That is much faster than
+    separate solves. By default the penalties have equal ratios, and the first is the least at which
+    x is 0 for every signal.
+
+    $$
+    \text{lam}_\text{first} = \max_j |a_j^H y|,
+    \qquad \text{lam}_\text{last} = \text{lam}_\text{first} / 1000
+    $$
+
+    Use it to see in which order columns enter, or to choose the penalty.
 
     Args:
-        lams: The penalties, or a count of them. A count gives equal ratios, from the least penalty
-            at which x is 0 for every signal down to a thousandth of that.
-        weights: A factor of the penalty for each atom or group.
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
+        lams: The penalties, or a count of them.
+        weights: A factor of the penalty for each column or group.
         **options: Those of `lasso`.
 
     Returns:
@@ -79,6 +106,8 @@ def lasso_path(
     >>> lams, path = js.lasso_path(np.eye(2), [4.0, -2.0], [4.0, 3.0, 1.0])
     >>> path.x.tolist()
     [[0.0, 0.0], [1.0, 0.0], [3.0, -1.0]]
+
+    Reference: Friedman, Hastie and Tibshirani (2010).
     """
     A, y = ex.matrix_and_signals(A, y, on_device=True, observed=options.get("observed"))
     n, groups = A.shape[1], options.get("groups")

@@ -8,15 +8,29 @@ from jaxsparse import extend as ex
 from jaxsparse.extend import Count, Data, Dictionary, Linear, Options, Problem, State, Status
 
 
+@ex.with_shared_options(without="x0 groups")
 def mp(A: Linear, y: Data, k: Count | None = None, **options: Unpack[Options]) -> ex.Solution:
-    """Matching pursuit: subtract the atom that best matches the residual, again and again.
+    r"""Matching pursuit.
 
-    Each step sets xⱼ ← xⱼ + ⟨aⱼ, r⟩ for the j of largest |⟨aⱼ, r⟩|, with no joint fit. It may take
-    an atom again, and stops before it would take a (k + 1)th distinct one.
+    It subtracts the column that best matches the residual r, again and again, with no joint fit. It
+    may take a column again, and stops before it would take a (k + 1)th distinct one.
+
+    $$
+    j = \arg\max_i |a_i^H r|, \qquad x_j \leftarrow x_j + a_j^H r
+    $$
+
+    Use it as a baseline. `omp` recovers more, and is faster here.
+
+    Args:
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
+        k: How many non-zeros to find. Leave it out to stop by `atol` or `rtol` alone.
 
     >>> import numpy as np, jaxsparse as js
     >>> js.mp(np.eye(3), [1.0, -5.0, 2.0], 2).x.tolist()
     [0.0, -5.0, 2.0]
+
+    Reference: Mallat and Zhang (1993).
     """
     return ex.call("mp", MP(), A, y, k, options)
 

@@ -22,17 +22,32 @@ from jaxsparse.extend import (
 _MEASURED_AT_ONCE = 32
 
 
+@ex.with_shared_options(without="x0 groups")
 def ols(A: Linear, y: Data, k: Count | None = None, **options: Unpack[Options]) -> ex.Solution:
-    """Orthogonal least squares: add the atom that leaves the least residual after the next fit.
+    r"""Orthogonal least squares, also called forward selection.
 
-    It is also called forward selection, and order-recursive matching pursuit. Unlike `omp` it
-    weighs each |⟨a, r⟩| against the part of a outside the span so far, which is much better on
-    coherent atoms. A step costs two products with A, and forms the atoms whose rank is in doubt.
+    It adds the column that leaves the least residual after the next fit. So unlike `omp`, it weighs
+    each correlation against the part of that column outside the span so far, onto which P projects.
+
+    $$
+    S \leftarrow S \cup \left\{\arg\max_j \frac{|a_j^H r|}{\|(I - P) a_j\|}\right\},
+    \qquad x_S = A_S^+ y
+    $$
+
+    Use it on columns that are much alike, as in regression or trend fitting. A step costs two
+    products with A, where `omp` needs one.
+
+    Args:
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
+        k: How many non-zeros to find. Leave it out to stop by `atol` or `rtol` alone.
 
     >>> import jaxsparse as js
     >>> A, y = [[1.0, 1.0, 0.0], [0.0, 0.1, 1.0], [0.0, 0.0, 1.0]], [1.0, -0.1, 0.0]
     >>> js.ols(A, y, 2).indices.tolist(), js.omp(A, y, 2).indices.tolist()
     ([0, 1], [0, 2])
+
+    Reference: Chen, Billings and Luo (1989).
     """
     return ex.call("ols", OLS(), A, y, k, options, renormalize=False)
 

@@ -9,6 +9,7 @@ from jaxsparse import extend as ex
 from jaxsparse.extend import Count, Data, Dictionary, Linear, Options, Problem, State, Status
 
 
+@ex.with_shared_options(without="x0")
 def omp(
     A: Linear,
     y: Data,
@@ -17,34 +18,63 @@ def omp(
     nonnegative: bool = False,
     **options: Unpack[Options],
 ) -> ex.Solution:
-    """Orthogonal matching pursuit: add the atom of largest |Aᴴr|, and fit y on all atoms so far.
+    r"""Orthogonal matching pursuit.
 
-    Algorithm 5.2 of Chi's lecture on greedy recovery (2018). It stops at k atoms or at the
-    tolerance, whichever comes first, and lists the atoms in the order it chose them.
+    It adds the column that best matches the residual r to the support S, and fits y on all columns
+    so far. It stops at k columns or at the tolerance, and lists them in the order it chose them.
 
-    With `nonnegative`, it adds the atom of largest positive Aᵀr and fits by non-negative least
-    squares. An atom whose coefficient falls to 0 gives up its slot.
+    $$
+    S \leftarrow S \cup \{\arg\max_j |a_j^H r|\}, \qquad x_S = A_S^+ y, \qquad r = y - Ax
+    $$
+
+    Use it when the non-zeros differ in size, or when you know the noise level and not k. It cannot
+    undo a wrong choice, so on non-zeros of equal size `subspace_pursuit` recovers more. With
+    `groups` it is block OMP.
+
+    Args:
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
+        k: How many non-zeros to find. Leave it out to stop by `atol` or `rtol` alone.
+        nonnegative: Add the column of largest positive correlation, and fit with x ≥ 0. A column
+            whose coefficient falls to 0 leaves again. The data must be real.
 
     >>> import numpy as np, jaxsparse as js
     >>> js.omp(np.eye(4), [1.0, 0.25, 0.0, 0.0], atol=0.3).x.tolist()
     [1.0, 0.0, 0.0, 0.0]
     >>> js.omp(np.eye(3), [1.0, -5.0, 0.0], 1, nonnegative=True).x.tolist()
     [1.0, 0.0, 0.0]
+
+    Reference: Algorithm 5.2 of Chi's lecture on greedy recovery (2018).
     """
     if ex.flag("nonnegative", nonnegative):
         return ex.call("non-negative omp", NonnegativeOMP(), A, y, k, options, renormalize=False)
     return ex.call("omp", OMP(), A, y, k, options, renormalize=False)
 
 
+@ex.with_shared_options(without="x0")
 def somp(A: Linear, y: Data, k: Count | None = None, **options: Unpack[Options]) -> ex.Solution:
-    """Simultaneous OMP: one support for all rows of y, which are channels and not a batch.
+    r"""Simultaneous orthogonal matching pursuit.
 
-    Each step adds the atom whose correlations with the channels' residuals have the largest
-    2-norm. The tolerance is on the Frobenius norm. The solution has a row for each channel.
+    It is `omp` for several signals, called channels, that share one support. Each step adds the
+    column whose correlations with the channels' residuals R have the largest 2-norm.
+
+    $$
+    S \leftarrow S \cup \{\arg\max_j \|a_j^H R\|_2\}, \qquad X_S = A_S^+ Y
+    $$
+
+    Use it for sensors or frames that see the same sources. The tolerance is on the Frobenius norm,
+    and the solution has a row for each channel. For several such problems, use `jax.vmap`.
+
+    Args:
+        A: An m×n array or operator.
+        y: A row for each channel.
+        k: How many non-zeros to find. Leave it out to stop by `atol` or `rtol` alone.
 
     >>> import numpy as np, jaxsparse as js
     >>> js.somp(np.eye(3), [[3.0, 2.5, 0.0], [0.0, 2.0, 1.0]], 1).x.tolist()
     [[0.0, 2.5, 0.0], [0.0, 2.0, 0.0]]
+
+    Reference: Tropp, Gilbert and Strauss (2006), who use the 1-norm.
     """
     return ex.call("somp", OMP(), A, y, k, options, joint=True, renormalize=False)
 

@@ -10,6 +10,7 @@ from jaxsparse.solvers.descent import Descent
 from jaxsparse.solvers.ost import StartsFromOST
 
 
+@ex.with_shared_options()
 def ompr(
     A: Linear,
     y: Data,
@@ -20,22 +21,38 @@ def ompr(
     momentum: Data = 0.0,
     **options: Unpack[Options],
 ) -> ex.Solution:
-    """OMP with replacement: Algorithm 2 of Jain, Tewari and Dhillon (2011).
+    r"""Orthogonal matching pursuit with replacement.
 
-    It starts from `ost`. Each step forms z = x + step·Aᴴr, takes the k largest entries of z with
-    at most l from outside the support, and fits y on them. An l of k or more gives `htp`.
+    From the answer of `ost`, it takes a gradient step to z. The new support S holds the k largest
+    entries of z, of which at most l may be new, and y is fitted on it.
 
-    With `momentum`, z also gains that multiple of the last move of x. It and `step` are each a
-    number, or a 1-D schedule that repeats. `js.learn.tune` finds good ones.
+    $$
+    z = x + \text{step} \cdot A^H r + \text{momentum} \cdot (x - x_\text{before}),
+    \qquad x_S = A_S^+ y
+    $$
+
+    Use it when k is known, and for its guarantee. With `whiten=True` and a schedule from
+    `js.learn.tune`, it recovers as much as `basis_pursuit` in less time.
+
+    Args:
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
+        k: How many non-zeros to find.
+        l: How many columns a step may replace. An l of k or more gives `htp`.
+        step: A number, or a 1-D schedule that repeats.
+        momentum: A number, or a 1-D schedule that repeats.
 
     >>> import numpy as np, jaxsparse as js
     >>> js.ompr(np.eye(3), [1.0, -5.0, 2.0], 1, x0=[1.0, 0.0, 0.0]).x.tolist()
     [0.0, -5.0, 0.0]
+
+    Reference: Algorithm 2 of Jain, Tewari and Dhillon (2011).
     """
     algorithm = OMPR(ex.atoms_per_step(l, k), Descent.of(step, momentum))
     return ex.call("ompr", algorithm, A, y, k, options)
 
 
+@ex.with_shared_options()
 def htp(
     A: Linear,
     y: Data,
@@ -45,11 +62,31 @@ def htp(
     momentum: Data = 0.0,
     **options: Unpack[Options],
 ) -> ex.Solution:
-    """Hard thresholding pursuit (Foucart), which is `ompr` with l = k.
+    r"""Hard thresholding pursuit, which is `ompr` with l = k.
+
+    It picks a support as `iht` does, by a gradient step and the hard threshold H. Then it fits y on
+    that support by least squares, and so ends in a few steps.
+
+    $$
+    S = \text{supp}(H_k(x + \text{step} \cdot A^H r + \text{momentum} \cdot
+    (x - x_\text{before}))), \qquad x_S = A_S^+ y
+    $$
+
+    Use it when k is known; it is among the fastest. On a problem that it cannot solve it may wander
+    until `MAX_STEPS`, which `step=0.5` usually mends.
+
+    Args:
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
+        k: How many non-zeros to find.
+        step: A number, or a 1-D schedule that repeats.
+        momentum: A number, or a 1-D schedule that repeats.
 
     >>> import numpy as np, jaxsparse as js
     >>> js.htp(np.eye(3), [1.0, -5.0, 2.0], 2).x.tolist()
     [0.0, -5.0, 2.0]
+
+    Reference: Foucart (2011).
     """
     return ex.call("htp", OMPR(None, Descent.of(step, momentum)), A, y, k, options)
 

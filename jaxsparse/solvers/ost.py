@@ -6,15 +6,30 @@ from jaxsparse import extend as ex
 from jaxsparse.extend import Count, Data, Dictionary, Linear, Options, Problem, State, Status
 
 
+@ex.with_shared_options(without="x0")
 def ost(A: Linear, y: Data, k: Count, **options: Unpack[Options]) -> ex.Solution:
-    """One-step thresholding: take the k largest |Aᴴy|, and fit y on them by least squares.
+    r"""One-step thresholding.
 
-    Algorithm 5.1 of Chi's lecture on greedy recovery (2018). It is the cheapest solver, and
-    needs coefficients of like size and an incoherent A.
+    It takes the k columns that correlate most with y, and fits y on them by least squares. There is
+    no second look.
+
+    $$
+    S = \text{the } k \text{ largest of } |A^H y|, \qquad x_S = A_S^+ y
+    $$
+
+    It is the cheapest solver. Use it only where the non-zeros are few and of like size, and the
+    columns are far from parallel.
+
+    Args:
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
+        k: How many non-zeros to find.
 
     >>> import numpy as np, jaxsparse as js
     >>> js.ost(np.eye(3), [1.0, -5.0, 2.0], 2).x.tolist()
     [0.0, -5.0, 2.0]
+
+    Reference: Algorithm 5.1 of Chi's lecture on greedy recovery (2018).
     """
     return ex.call("ost", OST(), A, y, k, options)
 

@@ -23,6 +23,7 @@ _FIT_STEPS = 1000
 _GRADIENT_STEPS = 50  # in each solve, at most
 
 
+@ex.with_shared_options(without="x0")
 def reweighted_l1(
     A: Linear,
     y: Data,
@@ -33,19 +34,32 @@ def reweighted_l1(
     nonnegative: bool = False,
     **options: Unpack[ConvexOptions],
 ) -> ex.Solution:
-    """Reweighted ℓ1 (Candès, Wakin and Boyd 2008): basis pursuit that goes easy on large terms.
+    r"""Reweighted ℓ1: basis pursuit that goes easy on large terms.
 
-    It solves `basis_pursuit`, and then again in each round with the weights 1/(|x| + ε) of the last
-    answer. The status is that of the last solve, and `num_steps` counts all of them.
+    It solves `basis_pursuit`, and then again in each round with weights from the last answer. The
+    status is that of the last solve, and `num_steps` counts all of them.
+
+    $$
+    \text{weights}_j = \frac{1}{|x_j| + \epsilon}
+    $$
+
+    Use it when k is unknown and the non-zeros differ in size. It then recovers far more than
+    `basis_pursuit`.
 
     Args:
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
+        sigma: The norm of the noise.
         rounds: How often it reweights.
         offset: ε, as a share of the first answer's largest |x|.
+        nonnegative: Whether x ≥ 0. The data must be real.
 
     >>> import jax, jaxsparse as js
     >>> A, x, y = js.montecarlo.problem(jax.random.key(2), 50, 100, 21, signal="gaussian")
     >>> [bool(abs(f(A, y).x - x).max() < 1e-3) for f in (js.basis_pursuit, js.reweighted_l1)]
     [False, True]
+
+    Reference: Candès, Wakin and Boyd (2008).
     """
     A, y = ex.matrix_and_signals(A, y, on_device=True, observed=options.get("observed"))
     rounds, offset = ex.static_integer("rounds", rounds, 0), ex.real_parameter("offset", offset)
@@ -85,21 +99,32 @@ def _reweighted(A: Any, y: Array, rounds: int, offset: Array, options: dict[str,
     return lax.scan(solve, (zeros, zeros[0], blank), length=rounds + 1)[0][2]
 
 
+@ex.with_shared_options(without="x0")
 def irls(A: Linear, y: Data, p: Real = 0.5, **options: Unpack[ex.LoopOptions]) -> ex.Solution:
-    """Iteratively reweighted least squares (Chartrand and Yin 2008), for least Σ|x|^p with Ax = y.
+    r"""Iteratively reweighted least squares, for the least Σ|x|^p with Ax = y.
 
-    Each step finds the solution of least Σ|x|²/(|x_old|² + ε)^(1 − p/2). Once x has settled, ε
-    falls to a tenth, from 1 down to 10⁻⁸ in units of the first x. A last fit on its large terms
-    is the answer, if it meets y. It works on normalised columns, and is for y without noise. If
-    no x gives y, it solves among the least-squares fits and is `STATIONARY`.
+    Each step finds the solution of least weighted norm, with weights from the step before. Once x
+    has settled, ε falls to a tenth, from 1 down to 10⁻⁸ in units of the first x.
+
+    $$
+    x \leftarrow \arg\min_{Az = y} \sum_j \frac{|z_j|^2}{(|x_j|^2 + \epsilon)^{1 - p/2}}
+    $$
+
+    Use it for y without noise, when k is unknown and time is ample. It works on normalised columns.
+    A last fit on its large terms is the answer, if it meets y. If no x gives y, it solves among the
+    least-squares fits and is `STATIONARY`.
 
     Args:
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
         p: From 0 to 1. Below 1 the problem is not convex, and the answer is a local minimum.
 
     >>> import jax, jaxsparse as js
     >>> A, x, y = js.montecarlo.problem(jax.random.key(2), 50, 100, 21, signal="gaussian")
     >>> bool(abs(js.irls(A, y).x - x).max() < 1e-3)
     True
+
+    Reference: Chartrand and Yin (2008).
     """
     A, y = ex.matrix_and_signals(A, y)
     p = ex.real_parameter("p", p, zero_allowed=True)

@@ -9,18 +9,34 @@ from jaxsparse import extend as ex
 from jaxsparse.extend import Count, Data, Dictionary, Linear, Options, Problem, State, Status
 
 
+@ex.with_shared_options(without="x0 groups")
 def romp(
     A: Linear, y: Data, k: Count, *, max_support: int | None = None, **options: Unpack[Options]
 ) -> ex.Solution:
-    """Regularized OMP (Needell and Vershynin 2009): add groups of atoms of comparable strength.
+    r"""Regularized orthogonal matching pursuit.
 
-    Each step takes the k largest |Aᴴr|, keeps the subset of most energy whose sizes are within a
-    factor of 2, and fits y on all atoms so far. It stops once it has `max_support` atoms (2k by
-    default), so it can return up to `max_support` + k − 1.
+    It adds several columns of comparable strength in each step. Of the k largest correlations u =
+    Aᴴr, it takes the subset J of most energy whose sizes are within a factor of 2.
+
+    $$
+    \max_{j \in J} |u_j| \le 2 \min_{j \in J} |u_j|, \qquad S \leftarrow S \cup J,
+    \qquad x_S = A_S^+ y
+    $$
+
+    Use it to compare with its paper. It needs few steps, but recovers less than `subspace_pursuit`.
+
+    Args:
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
+        k: How many non-zeros x is thought to have.
+        max_support: It stops once it has this many columns, 2k by default. So it can return up to k
+            − 1 more than that.
 
     >>> import numpy as np, jaxsparse as js
     >>> js.romp(np.eye(4), [4.0, 3.0, 1.0, 0.0], 3, max_steps=1).x.tolist()
     [4.0, 3.0, 0.0, 0.0]
+
+    Reference: Needell and Vershynin (2009).
     """
     if max_support is not None:
         max_support = ex.static_integer("max_support", max_support, 1, 2**31 - 1, "2³¹ − 1")

@@ -9,6 +9,7 @@ from jaxsparse import extend as ex
 from jaxsparse.extend import Count, Data, Dictionary, Linear, Options, Problem, Real, State, Status
 
 
+@ex.with_shared_options(without="x0 groups")
 def stomp(
     A: Linear,
     y: Data,
@@ -18,25 +19,36 @@ def stomp(
     max_support: int | None = None,
     **options: Unpack[Options],
 ) -> ex.Solution:
-    """Stagewise OMP (Donoho, Tsaig, Drori and Starck 2012): add all atoms that stand out.
+    r"""Stagewise orthogonal matching pursuit.
 
-    Each stage adds every atom with |⟨a, r⟩| > threshold·‖r‖/√m, and fits y on all atoms so far.
-    It ends when no atom passes, so it needs no k. None can pass if m < threshold². The paper's
-    other rules for the threshold are not offered, and its cap of 10 stages is `max_steps=10`.
+    Each stage adds every column whose correlation with the residual r stands out, and fits y on all
+    columns so far. It ends when none does, which is at once if m < threshold².
 
-    Some atoms pass by chance. So a stage reports the fit on its k largest terms, less those that
-    are only rounding. With k or a tolerance, a stage that would end the solve short of them takes
-    the best atom instead.
+    $$
+    S \leftarrow S \cup \{j : |a_j^H r| > \text{threshold} \cdot \|r\| / \sqrt{m}\},
+    \qquad x_S = A_S^+ y
+    $$
+
+    Use it on a matrix that looks random, when neither k nor the noise level is known. Some columns
+    pass by chance, so it reports the fit on the k largest terms, less those that are only rounding.
+    The paper's cap of 10 stages is `max_steps=10`, and its other rules for the threshold are not
+    offered.
 
     Args:
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
+        k: The most non-zeros to return. With k or a tolerance, a stage that would end the solve
+            short of them takes the best column instead.
         threshold: The paper suggests 2 to 3.
-        max_support: The most atoms that the stages may gather besides the kept ones, the strongest
-            first. The default is min(m, n), and a smaller number is faster.
+        max_support: The most columns that the stages may gather besides the kept ones, the
+            strongest first. The default is min(m, n), and a smaller number is faster.
 
     >>> import jax, jaxsparse as js
     >>> A, x, y = js.montecarlo.problem(jax.random.key(0), 100, 200, 8)
     >>> bool(abs(js.stomp(A, y).x - x).max() < 1e-4)
     True
+
+    Reference: Donoho, Tsaig, Drori and Starck (2012).
     """
     algorithm = StOMP(
         ex.real_parameter("threshold", threshold),

@@ -23,42 +23,86 @@ _MOST_INTERFERENCE = 3  # as a multiple of what random atoms would give
 _NO_PROGRESS = 0.9999  # of ‖y‖, left in the residual
 
 
+@ex.with_shared_options()
 def tuned_ist(A: Linear, y: Data, **options: Unpack[OptionsWithoutK]) -> ex.Solution:
-    """Iterative soft thresholding, as tuned by Maleki and Donoho (2010).
+    r"""Iterative soft thresholding, with settings that follow from δ = m/n alone.
 
-    Each step sets x ← soft(x + 0.6·Aᴴr). The threshold is the size that Gaussian interference,
-    measured by the median of |Aᴴr|, passes at the rate 0.11δ² + 0.37δ − 0.005.
+    It takes a gradient step, and shrinks each entry by a threshold t. That is the size which
+    Gaussian interference, measured by the median of |Aᴴr|, passes at a tuned rate.
+
+    $$
+    x \leftarrow \text{soft}_t(x + 0.6 A^H r),
+    \qquad \text{rate} = 0.11 \delta^2 + 0.37 \delta - 0.005
+    $$
+
+    Use it as a baseline that needs no k, on a matrix that looks random. It leaves many tiny
+    spurious entries, and can diverge on columns that are alike.
+
+    Args:
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
 
     >>> import numpy as np, jaxsparse as js
     >>> js.tuned_ist(np.eye(3), [0.0, -5.0, 0.0]).x.round(3).tolist()
     [0.0, -5.0, 0.0]
+
+    Reference: Maleki and Donoho (2010).
     """
     algorithm = TunedThresholding(soft=True, relaxation=0.6, rate_curve=(0.11, 0.37, -0.005))
     return ex.call("tuned_ist", algorithm, A, y, None, options, takes=OptionsWithoutK)
 
 
+@ex.with_shared_options()
 def tuned_iht(A: Linear, y: Data, **options: Unpack[OptionsWithoutK]) -> ex.Solution:
-    """Iterative hard thresholding, as tuned by Maleki and Donoho (2010).
+    r"""Iterative hard thresholding, with settings that follow from δ = m/n alone.
 
-    Like `tuned_ist`, with a hard threshold, a step of 0.65 and the rate
-    0.0465δ² + 0.0041δ + 0.0012.
+    It takes a gradient step, and zeroes each entry below a threshold t. That is the size which
+    Gaussian interference, measured by the median of |Aᴴr|, passes at a tuned rate.
+
+    $$
+    x \leftarrow \text{hard}_t(x + 0.65 A^H r),
+    \qquad \text{rate} = 0.0465 \delta^2 + 0.0041 \delta + 0.0012
+    $$
+
+    Use it as a baseline that needs no k, on a matrix that looks random. It leaves many tiny
+    spurious entries, and can diverge on columns that are alike.
+
+    Args:
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
 
     >>> import numpy as np, jaxsparse as js
     >>> js.tuned_iht(np.eye(3), [0.0, -5.0, 0.0]).x.round(3).tolist()
     [0.0, -5.0, 0.0]
+
+    Reference: Maleki and Donoho (2010).
     """
     algorithm = TunedThresholding(soft=False, relaxation=0.65, rate_curve=(0.0465, 0.0041, 0.0012))
     return ex.call("tuned_iht", algorithm, A, y, None, options, takes=OptionsWithoutK)
 
 
+@ex.with_shared_options()
 def tuned_two_stage(A: Linear, y: Data, **options: Unpack[OptionsWithoutK]) -> ex.Solution:
-    """Subspace pursuit with the most atoms it can recover, as tuned by Maleki and Donoho (2010).
+    r"""Subspace pursuit, with a k that follows from δ = m/n alone.
 
-    It assumes k = ⌊(0.044417δ² + 0.34142δ + 0.14844)·m⌋.
+    It assumes the most non-zeros that `subspace_pursuit` can recover at this δ. If x has fewer, the
+    spare ones come out as rounding or noise.
+
+    $$
+    k = \lfloor (0.044417 \delta^2 + 0.34142 \delta + 0.14844) \cdot m \rfloor
+    $$
+
+    Use it when nothing is known and time is short.
+
+    Args:
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
 
     >>> import numpy as np, jaxsparse as js
     >>> js.tuned_two_stage(np.eye(3), [1.0, -5.0, 2.0]).x.tolist()
     [0.0, -5.0, 0.0]
+
+    Reference: Maleki and Donoho (2010).
     """
     algorithm = TunedTwoStage(l=None)
     return ex.call("tuned_two_stage", algorithm, A, y, None, options, takes=OptionsWithoutK)

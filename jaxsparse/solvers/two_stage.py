@@ -7,42 +7,94 @@ from jaxsparse.extend import Count, Data, Dictionary, Linear, Options, Problem, 
 from jaxsparse.solvers.ost import StartsFromOST
 
 
+@ex.with_shared_options()
 def cosamp(A: Linear, y: Data, k: Count, **options: Unpack[Options]) -> ex.Solution:
-    """CoSaMP (Needell and Tropp), as in Algorithm 5.4 of Chi's lecture on greedy recovery (2018).
+    r"""Compressive sampling matching pursuit.
 
-    Each step merges the 2k largest |Aᴴr| with the support, fits y on those atoms, and keeps the k
-    largest coefficients without fitting again.
+    It merges the 2k columns that best match the residual r with the support, and fits y on them.
+    Then it keeps the k largest coefficients, by the hard threshold H, without fitting again.
+
+    $$
+    T = \text{supp}(x) \cup \text{supp}(H_{2k}(A^H r)), \qquad x \leftarrow H_k(A_T^+ y)
+    $$
+
+    Use it when k is known and well below m/3. It can wander on a problem that it cannot solve, and
+    then reports `MAX_STEPS` with the best x that it met.
+
+    Args:
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
+        k: How many non-zeros to find.
 
     >>> import numpy as np, jaxsparse as js
     >>> js.cosamp(np.eye(3), [1.0, -5.0, 2.0], 1).x.tolist()
     [0.0, -5.0, 0.0]
+
+    Reference: Needell and Tropp (2009), as in Algorithm 5.4 of Chi's lecture on greedy recovery
+    (2018).
     """
     return ex.call("cosamp", CoSaMP(), A, y, k, options)
 
 
+@ex.with_shared_options()
 def two_stage(
     A: Linear, y: Data, k: Count, *, l: Count | None = None, **options: Unpack[Options]
 ) -> ex.Solution:
-    """Two-stage thresholding, from section 4 of Jain, Tewari and Dhillon (2011).
+    r"""Two-stage thresholding.
 
-    It starts from `ost`. Each step adds the l atoms of largest |Aᴴr| (k by default), fits, keeps
-    the k largest coefficients, and fits again. A step that does not lower the residual is not
-    taken, and ends the solve.
+    From the answer of `ost`, it adds the l columns that best match the residual r, fits, keeps the
+    k largest coefficients, and fits again. A step that does not lower the residual is not taken,
+    and ends the solve.
+
+    $$
+    T = S \cup \text{supp}(H_l(A^H r)), \qquad S \leftarrow \text{supp}(H_k(A_T^+ y)),
+    \qquad x_S = A_S^+ y
+    $$
+
+    Use it to study the step from l = 1, which is slow and careful, to l = k, which is
+    `subspace_pursuit`.
+
+    Args:
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
+        k: How many non-zeros to find.
+        l: How many columns a step may add. The default is k.
 
     >>> import numpy as np, jaxsparse as js
     >>> js.two_stage(np.eye(3), [1.0, -5.0, 2.0], 1, l=1, x0=[1.0, 0.0, 0.0]).x.tolist()
     [0.0, -5.0, 0.0]
+
+    Reference: section 4 of Jain, Tewari and Dhillon (2011).
     """
     budget = None if l is None else ex.atoms_per_step(l, k)
     return ex.call("two_stage", TwoStage(budget), A, y, k, options)
 
 
+@ex.with_shared_options()
 def subspace_pursuit(A: Linear, y: Data, k: Count, **options: Unpack[Options]) -> ex.Solution:
-    """Subspace pursuit (Dai and Milenkovic), which is `two_stage` with l = k.
+    r"""Subspace pursuit, which is `two_stage` with l = k.
+
+    It adds the k columns that best match the residual r, fits, keeps the k largest coefficients,
+    and fits again. It ends when that no longer lowers the residual.
+
+    $$
+    T = S \cup \text{supp}(H_k(A^H r)), \qquad S \leftarrow \text{supp}(H_k(A_T^+ y)),
+    \qquad x_S = A_S^+ y
+    $$
+
+    It is the first to try when k is known: it is fast, needs no step size, and can undo a wrong
+    choice. With `whiten=True` it recovers nearly as much as `basis_pursuit`.
+
+    Args:
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
+        k: How many non-zeros to find.
 
     >>> import numpy as np, jaxsparse as js
     >>> js.subspace_pursuit(np.eye(3), [1.0, -5.0, 2.0], 2).x.tolist()
     [0.0, -5.0, 2.0]
+
+    Reference: Dai and Milenkovic (2009).
     """
     return ex.call("subspace_pursuit", TwoStage(l=None), A, y, k, options)
 

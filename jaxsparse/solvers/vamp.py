@@ -26,6 +26,7 @@ _SETTLED = {"gaussian": 1e-4, "mixture": 1e-3}
 _MARGIN = 1e-4  # keeps a divergence inside (0, 1)
 
 
+@ex.with_shared_options(without="x0")
 def vamp(
     A: Linear,
     y: Data,
@@ -33,20 +34,33 @@ def vamp(
     prior: Literal["gaussian", "mixture"] = "gaussian",
     **options: Unpack[OptionsWithoutK],
 ) -> ex.Solution:
-    """EM-VAMP (Rangan, Schniter and Fletcher; Fletcher and Schniter), which needs no k.
+    r"""Vector approximate message passing, which learns its prior and the noise level.
 
-    It takes each entry of x to be zero or Gaussian, and learns the share of non-zeros, their
-    variance and the noise level as it goes. Each step alternates the best estimate under that
-    prior with the best linear one given y. The answer is the posterior mean, on the atoms that
-    are more likely in use than not. It suits large matrices that look random.
+    It takes each entry of x to be zero or Gaussian, and alternates the best estimate under that
+    prior with the best linear one given y. Each hands on only what it added: with r its input, and
+    α the ratio of the variances after and before, the next input is
 
-    With `prior="mixture"` the non-zeros come from a few Gaussians, whose means are learned too
-    (Vila and Schniter 2013). It then gains from equal sizes or one sign, without being told.
+    $$
+    r \leftarrow \frac{\hat{x}(r) - \alpha r}{1 - \alpha}
+    $$
+
+    Use it for many non-zeros and an unknown k, on a large matrix that looks random. It takes one
+    SVD of A for a whole batch. The answer is the posterior mean, on the columns that are more
+    likely in use than not.
+
+    Args:
+        A: An m×n array or operator.
+        y: The measurements, of shape (m,) or (batch, m).
+        prior: With "mixture" the non-zeros come from a few Gaussians, whose means are learned too.
+            It then gains from equal sizes or one sign, without being told.
 
     >>> import jax, jaxsparse as js
     >>> A, x, y = js.montecarlo.problem(jax.random.key(0), 100, 200, 40, signal="gaussian")
     >>> bool(abs(js.vamp(A, y).x - x).max() < 1e-3)
     True
+
+    Reference: Rangan, Schniter and Fletcher (2019); Fletcher and Schniter (2017) for the learning;
+    Vila and Schniter (2013) for the mixture.
     """
     algorithm = VAMP(ex.choice("prior", prior, PRIORS))
     return ex.call("vamp", algorithm, A, y, None, options, takes=OptionsWithoutK, warm_start=False)

@@ -4,7 +4,7 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """Why a solver stopped. `docs/solvers.md` says which is reported where several apply."""
+    """Why a solver stopped. `docs/details.md` says which is reported where several apply."""
 
     INVALID_K = 0
     NONFINITE = 1

@@ -133,6 +133,12 @@ def test_what_pandas_writes_opens_with_no_flag_and_no_k(run):
     np.testing.assert_allclose(np.loadtxt("x.csv"), X[0], atol=1e-13)
 
 
+def test_a_first_measurement_of_zero_is_no_header(run):
+    np.save("A.npy", A * (np.arange(20) > 0)[:, None])
+    np.savetxt("y.txt", np.r_[0, Y[0, 1:]], "%.17g")
+    assert "y.txt: 20×1\n" in run("recover A.npy y.txt -k 2")[1]
+
+
 def test_rows_are_paired_by_their_labels_and_may_be_missing(run):
     labels = [f"s{i}" for i in range(20)]
     pd.DataFrame(A, labels).to_csv("A.csv")

@@ -153,7 +153,7 @@ def test_octave(tmp_path):
 
 def test_stray_formatting_and_formulas(tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "book.xlsx"
-    for row in ([1.234, 2], [900, 4]):
+    for row in ([1.234, 2], ["900", 4]):
         book.active.append(row)
     book.active["XFD1048576"].number_format = book.create_sheet()["C9"].number_format = "0.0"
     book.save(path)

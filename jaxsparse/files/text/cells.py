@@ -41,6 +41,11 @@ _DATE = re.compile(r"\d+([-/.])\d+\1\d{1,2}(?:\d\d)?(?!\d)|\d+:\d\d|\d{4}[-/]\d|
 _DIGITS = r"[\d.,' ]*\d[\d.,]*(?:[eE][+-]?\d*)?"
 _AMOUNT = re.compile(rf"[<>≤≥~≈=(+\-$€£¥ ]*{_DIGITS}(?:[/±]\s*{_DIGITS})?[)%‰$€£¥°*\- ]*")
 _WITH_UNIT = re.compile(rf"[<>≤≥~+-]?{_DIGITS} ?[^\W\d_][^\s\d]{{0,5}}(?:\^?-?\d)?")
+# What instruments, C, Fortran and spreadsheets write where they have no plain number.
+_NO_READING = re.compile(
+    r"N\.?D\.?|n\.d\.|<? ?(?:BDL|LO[DQ]|BLQ)|OVER|OVLD|OVRFLW|\*{3,}|Err:\d+|-?nan\(\w+\)"
+    r"|[+-]?\d+//\d+|[+-]?\d*\.[\d#]\S*"
+)
 
 
 class Kind(enum.Enum):
@@ -88,4 +93,6 @@ def kind(cell: str, decimal: str) -> Kind:
         return Kind.NAME
     if _AMOUNT.fullmatch(cell):
         return Kind.UNREADABLE
-    return Kind.MEASURE if _WITH_UNIT.fullmatch(cell) else Kind.NAME
+    if _WITH_UNIT.fullmatch(cell):
+        return Kind.MEASURE
+    return Kind.UNREADABLE if _NO_READING.fullmatch(cell) else Kind.NAME

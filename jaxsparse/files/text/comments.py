@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import takewhile
 
 from jaxsparse.files.text.cells import Kind
 from jaxsparse.files.text.dialect import Dialect
@@ -38,6 +39,11 @@ def rows_among(marked: Sequence[Line], plain: Sequence[Line], dialect: Dialect) 
     if not (rows and labelled):
         return []
     width = len(dialect.cells(rows[-1].text))
+    headers = takewhile(lambda line: not has_values(line), plain)
+    top = max(
+        (h.number for h in headers if sum(map(bool, dialect.cells(h.text))) == width), default=0
+    )
+    marked = [line for line in marked if line.number > top and not line.text.startswith("# ")]
     shaped = [
         line
         for line in marked
@@ -54,7 +60,7 @@ def rows_among(marked: Sequence[Line], plain: Sequence[Line], dialect: Dialect) 
             may_be_damaged
             and (
                 line.number > first
-                or not line.text.startswith(("# ", "% "))
+                or not line.text.startswith("% ")
                 or _HAS_A_VALUE.search(line.text)
             )
         )

@@ -32,7 +32,7 @@ class Dialect(NamedTuple):
                 found = next(csv.reader([text], delimiter=self.delimiter, skipinitialspace=True))
             except csv.Error:
                 found = [text]
-        return [cell.strip() for cell in found] or [""]
+        return list(map(str.strip, found)) or [""]
 
     def first_and_rest(self, text: str) -> tuple[str, str]:
         """The first cell with any quotes, and the line after it."""
@@ -134,7 +134,9 @@ def _delimiter(lines: Sequence[Line], sample: list[str], decimal: str | None) ->
     ):
         return ","
     # One column with decimal commas, or two of whole numbers.
-    if any(re.search(r"\d,0\d|^-0,|\d,\d{6}|\d,\d+[eE]|'", line.text) for line in lines):
+    if any(re.search(r"\d,0\d|^-0,|\d,\d{12}|'", line.text) for line in lines) or all(
+        re.search(r",\d+[eE]", text) for text in sample
+    ):
         return " "
     example = next(line for line in reversed(lines) if "," in line.text)
     found = f"{example.text.strip()!r} in line {example.number}"
@@ -171,6 +173,8 @@ def _is_one_column_of_thousands(lines: Sequence[Line], sample: list[str]) -> boo
         or not 0 < max(row.count(" ") for row in rows) < 3
     ):
         return False
+    if all(row.count(" ") == 2 and cells.is_whole(row.replace(" ", "")) for row in rows):
+        return False  # far likelier three columns of pixels or counts than millions
     if any(" 0" in row for row in rows):
         return True
     if (

@@ -13,6 +13,7 @@ from jaxsparse.files.text.lines import Line
 
 _LONGEST_PREAMBLE = 500  # lines
 _SAMPLED_ROWS, _SAMPLED_COLUMNS = 50, 50
+_SAMPLED_CHARACTERS = 100_000
 _WORDS = (Kind.NAME, Kind.MEASURE)
 _YEARS = range(1800, 2200)
 
@@ -32,6 +33,7 @@ class Heading(NamedTuple):
 def heading_of(lines: Sequence[Line], dialect: Dialect, said: bool | None) -> Heading:
     """`said` settles whether a first row with numbers in it is a header."""
     body = lines[len(lines) // 2 :][-_SAMPLED_ROWS:]
+    body = body[: max(_SAMPLED_CHARACTERS // (len(body[-1].text) + 1), 3)]
     widths = [len(dialect.cells(line.text)) for line in body]
     width = max(widths, key=widths.count)
     labelled = width > 1 and are_labels([dialect.cells(line.text)[0] for line in body], dialect)
@@ -56,6 +58,13 @@ def _above_the_numbers(
     for position, line in enumerate(lines[:_LONGEST_PREAMBLE]):
         cells = dialect.cells(line.text)
         role, fits = _role(cells, dialect, width, labelled), len(cells) == width
+        if (
+            fits
+            and len(names) == width
+            and all(names)
+            and all(cell[:1].isdigit() for cell in cells)
+        ):
+            break  # below a header, 1.5k or 1-May is a value that cannot be read
         if role == _Role.NAMES and (position == start or len(cells) >= width - 1):
             start = position + 1
             if not _gives_units(cells, names) and (len(cells) > 1 or len(names) < 2):
@@ -117,17 +126,17 @@ def _is_header(
     corner = dialect.kind(cells[0]) != Kind.NUMBER and len(cells) > 1
     titles, firsts = cells[corner:], [row[0] for row in below]
     quoted = line.text.rstrip().endswith('"') and not rest[0].text.rstrip().endswith('"')
-    if named:  # unless that name is a title, above the header that pandas gives one column
-        doubtful = cells == ["0"] and not any(map(is_whole, firsts))
-        if doubtful and said is None:
-            raise UnsettledError(f"line {line.number}, '0', may be data or a header", "header")
-        return doubtful and bool(said)
     if (
         cells[0] == ""
         and len(cells) > 1
         and (quoted or labelled or counts(firsts) or (counts(titles, 1) and titles[0] == "0"))
     ):
         return True
+    if named:  # unless that name is a title, above the header that pandas gives one column
+        doubtful = cells == ["0"] and not any(map(is_whole, firsts))
+        if doubtful and said is None:
+            raise UnsettledError(f"line {line.number}, '0', may be data or a header", "header")
+        return doubtful and bool(said)
     one_short = len(cells) == len(below[0]) - 1
     if counts(titles, 1) and (
         quoted or ((corner or one_short) and (counts(firsts) or (one_short and labelled)))
@@ -135,14 +144,27 @@ def _is_header(
         return True
     if said is not None:
         return said
+    if (
+        line.text.count('"') == 2 * len(cells) > 2
+        and '"' not in rest[0].text.partition(dialect.delimiter)[2]
+    ):
+        return True  # R quotes its names, also where they are numbers
 
     columns = list(zip(*(row[-len(titles) :] for row in below), strict=False))
-    if counts(titles, 1) and titles[0] == "0" and _are_not_whole(columns, dialect):
+    may_be_pandas = dialect.delimiter != " " or len(cells) != 2
+    if (
+        may_be_pandas
+        and counts(titles, 1)
+        and titles[0] == "0"
+        and _are_not_whole(columns, dialect)
+    ):
         return True
     for column, cell in enumerate(cells[labelled:], 1 + labelled):
         if dialect.kind(cell) in _WORDS:
             cause = f"line {line.number}, column {column} holds {cell[:40]!r}, which is no number"
             raise UnsettledError(cause, "header")
+    if cells[0] == "" and len(cells) > 1 and all(map(is_whole, firsts)):  # which may be an index
+        raise UnsettledError(f"line {line.number}, column 1 is empty", "header")
     if _may_name_columns(titles, columns, dialect):
         cause = f"line {line.number}, {line.text.strip()[:20]!r}, may be data or a header"
         raise UnsettledError(cause, "header")
@@ -177,7 +199,7 @@ def _may_name_columns(titles: list[str], columns: list[tuple[str, ...]], dialect
     even = len(steps) > 1 and max(steps) - min(steps) <= 0.05 * abs(steps[0])
     stands_out = min(values) > 10 * max(sizes, default=0) > 0
     return (
-        (whole and all(fractions) and (even or stands_out))
+        (whole and all(fractions) and (even or stands_out or len(values) > 3))
         or (even and stands_out)
         or (len(values) > 9 and stands_out)
     )

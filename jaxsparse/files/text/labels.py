@@ -25,6 +25,10 @@ def are_labels(cells: Sequence[str], dialect: Dialect) -> bool:
     """Whether words or dates make up half of them, and the others could be labels too."""
     kinds = [dialect.kind(cell) for cell in cells]
     names = kinds.count(Kind.NAME)
+    if Kind.NUMBER in kinds and len(set(cells)) < len(cells):  # a code among numbers, not a label
+        return False
+    if set(kinds) == {Kind.MEASURE} and len({cell.lstrip("0123456789") for cell in cells}) > 1:
+        return all(map(str.isalnum, cells))  # wells such as 1A and 1B, rather than one unit
     return (
         2 * (names + kinds.count(Kind.MEASURE) * (names > 0)) >= len(cells)
         and not _has_fractions(cells, kinds)
@@ -75,6 +79,7 @@ def has_index(
         is_prose = dialect.delimiter == " " or f"{dialect.delimiter} " in header.text
         if not is_prose and not all(map(is_whole, dialect.cells(rows[0].text))):
             return True
+    one_short |= len(titles) == width - 1 and dialect.delimiter == "\t" and titles[0].isidentifier()
     doubtful = numbering or (
         distinct and (one_short or bool(_NAMES_AN_INDEX.fullmatch(title or "")))
     )
@@ -102,7 +107,7 @@ def _are_words(
         return True
     # Among numbers, a word or two may be a slip.
     is_clear = title is not None or (len(rows) > 1 and 2 * kinds.count(Kind.NUMBER) < len(kinds))
-    if is_clear and are_labels(cells, dialect):
+    if is_clear and not (said is False and Kind.NUMBER in kinds) and are_labels(cells, dialect):
         return True
     for row, cell, kind in zip(rows, cells, kinds, strict=True):
         if kind not in (Kind.NUMBER, Kind.MISSING) and said is None:

@@ -28,7 +28,7 @@ def plain_table(path: Path, options: ReadOptions) -> Reading | None:
     except (FormatError, UnsettledError):  # the later lines may settle it
         return None
     dialect, rows = table.dialect, table.rows
-    if table.levels or table.margin or dialect.decimal != "." or len(rows) < _HEAD_LINES:
+    if table.levels or table.margin or dialect.decimal != "." or len(rows) < 2:
         return None
     if 8 * len(rows) * len(dialect.cells(rows[0].text)) * size / len(head) > limit_of(options):
         return None
