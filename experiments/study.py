@@ -90,7 +90,7 @@ def in_words(label: str) -> str:
 def _put_legends_below(figure: Figure) -> None:
     """One for the whole figure if its panels agree, and else one below each."""
     legends = {ax: legend for ax in figure.axes if (legend := ax.get_legend())}
-    entries = {
+    entries: dict[Axes, dict[str, Any]] = {
         ax: dict(
             zip(
                 (in_words(text.get_text()) for text in legend.get_texts()),

@@ -53,6 +53,11 @@ def safe_norm(v: Inexact[Array, " size"]) -> Float[Array, ""]:
     return safe_root(energy(v))
 
 
+def reciprocal(sizes: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """1 / sizes where they are above 0, and else 0."""
+    return jnp.where(sizes > 0, 1 / jnp.where(sizes > 0, sizes, 1), 0)
+
+
 def power_of_two_near(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A scale that divides without rounding. It is 1 where `size` is 0 or subnormal."""
 

@@ -27,10 +27,8 @@ class Fits(NamedTuple):
         peaks = np.abs(columns).max(axis=0, initial=0)  # taken out, so that no square overflows
         lengths = peaks * np.linalg.norm(columns / np.where(peaks > 0, peaks, 1), axis=0)
         both = np.column_stack([columns / np.where(lengths > 0, lengths, 1), y])
-        R, count = (
-            np.linalg.qr(np.pad(both, [(0, max(len(atoms) + 1 - len(y), 0)), (0, 0)]), "r"),
-            len(atoms),
-        )
+        count = len(atoms)
+        R = np.asarray(np.linalg.qr(np.pad(both, [(0, max(count + 1 - len(y), 0)), (0, 0)]), "r"))
         fresh = np.abs(R.diagonal()[:count]) > cutoff
         if not fresh.all():
             return Fits.of(atoms[fresh], columns[:, fresh], y, cutoff)
@@ -54,7 +52,7 @@ class Fits(NamedTuple):
         for last in range(count - 1, 0, -1):
             rows = inverse[: last + 1]
             sizes = np.linalg.norm(rows, axis=1)
-            weakest = np.argmin(np.abs(rows @ coordinates) / sizes)
+            weakest = int(np.argmin(np.abs(rows @ coordinates) / sizes))
             alone = rows[weakest] / sizes[weakest]  # the direction that only this atom has
             places[[weakest, last]], rows[weakest] = places[[last, weakest]], rows[last]
             rows[:last] -= np.outer(rows[:last] @ alone.conj(), alone)

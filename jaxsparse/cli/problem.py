@@ -137,4 +137,4 @@ def _order(wanted: list[str], given: list[str]) -> list[int] | None:
 def _telling(names: Names) -> Names:
     """None for names that only count."""
     counts = ([str(i + first) for i in range(len(names or []))] for first in (0, 1))
-    return None if names in counts else names
+    return None if any(names == count for count in counts) else names

@@ -135,7 +135,7 @@ def _with_intercept(options: dict[str, Any], n: int) -> dict[str, Any]:
         groups = js.extend.Groups.of(options["groups"], n)
         changed["groups"] = np.append(groups.labels, groups.count)
     changed |= {
-        key: [*options[key], 0] for key in ("lam", "weights", "x0") if np.ndim(options.get(key))
+        key: [*options[key], 0] for key in ("lam", "weights", "x0") if np.ndim(options.get(key, 0))
     }
     return options | changed
 
@@ -149,7 +149,8 @@ def _with_chosen_k(
 ) -> Any:
     if solver == "omp" and len(_for_choosing(options)) == len(options):
         return choice.solution
-    observed, room = options.get("observed"), {"max_k": int(choice.k.max(initial=1))}
+    observed: Any = options.get("observed")
+    room = {"max_k": int(choice.k.max(initial=1))}
 
     def solve(y: Any, k: Any, observed: Any) -> Any:
         return solvers.named(solver)(A, y, k, **options | room | {"observed": observed})

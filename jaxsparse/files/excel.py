@@ -28,7 +28,7 @@ def read(path: Path, name: str | None, options: ReadOptions) -> Reading:
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         cells_of = cache(lambda title: dict(_filled_rows(book[title])))
         titles = [sheet.title for sheet in book.worksheets]
-        wanted = [name] if name in titles else titles
+        wanted = [title for title in titles if title == name] or titles
         title = picked((_variable(title, cells_of(title)) for title in wanted), name, "sheet").path
         cells = cells_of(title)
         if has_formulas:

@@ -44,7 +44,14 @@ def read(text: str, max_bytes: float) -> Reading:
                 raise ValueError(f"its triangle needs {stored} entries")
         header = f"%%MatrixMarket matrix {layout} {field} {symmetry[0] if symmetry else 'general'}"
         plain = "\n".join([header, " ".join([length, *others]), entries.strip(), ""])
-        return Reading(Content(scipy.io.mmread(io.BytesIO(plain.encode()), spmatrix=False)), [])
+        values = scipy.io.mmread(io.BytesIO(plain.encode()), spmatrix=False)
+        if (
+            places
+            and symmetry not in ([], ["general"])
+            and len(set(zip(*values.coords, strict=True))) < values.nnz
+        ):
+            raise FormatError("it is marked as symmetric, but gives an entry from both triangles")
+        return Reading(Content(values), [])
 
 
 def _with_plain_numbers(text: str) -> str:

@@ -64,6 +64,8 @@ def _variables(
         if 0 not in shape:
             yield Variable(path, shape, partial(_values, path, block, shape, max_bytes))
     elif "string" not in kind and "null" not in kind:
+        for _ in range(int(block.facts.get("length", 0))):  # as the values that a function holds
+            list(_variables(path, next(later), later, max_bytes))
         yield Variable(path, None)
 
 

@@ -4,17 +4,17 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from jaxsparse.basics import checks
-from jaxsparse.basics.numerics import matmul, norm, power_of_two_near, safe_norm
+from jaxsparse.basics.numerics import matmul, norm, reciprocal
 from jaxsparse.operators.algebra import Operator
 from jaxsparse.operators.base import MOST_DENSE_ENTRIES
 from jaxsparse.operators.foreign import structured
+from jaxsparse.operators.norms import column_norms as norms_of_a_matrix
 from jaxsparse.steps.derivative_rules import inverse_of
 from jaxsparse.steps.dictionary import Dense, Dictionary
 from jaxsparse.steps.matrix_free import MatrixFree
@@ -45,7 +45,7 @@ class Sensing(Operator):
         """`norms` are those of an operator's columns, if they were worked out before."""
         norms = (column_norms(A, dtype) if norms is None else norms).astype(np.finfo(dtype).dtype)
         ones = jnp.ones_like(norms)
-        scale, lengths = (_reciprocal(norms), None) if normalize else (ones, norms)
+        scale, lengths = (reciprocal(norms), None) if normalize else (ones, norms)
         if isinstance(A, Operator):
             return Sensing(MatrixFree(A, dtype, scale=scale, lengths=lengths), dtype)
         matrix = A.astype(dtype)
@@ -118,11 +118,7 @@ def matrix_or_operator(A: Any) -> Linear:
 
 def column_norms(A: Linear, dtype: np.dtype) -> Float[Array, " n"]:
     """At any scale, and differentiable."""
-    if isinstance(A, Operator):
-        return A.column_norms(dtype)
-    A = A.astype(dtype)
-    peaks = power_of_two_near(jnp.abs(lax.stop_gradient(A)).max(axis=0))
-    return peaks * jax.vmap(safe_norm, 1)(A / peaks[None, :])
+    return A.column_norms(dtype) if isinstance(A, Operator) else norms_of_a_matrix(A.astype(dtype))
 
 
 def analytic_weights(A: Sensing, as_matrix: bool = False) -> Array:
@@ -133,7 +129,7 @@ def analytic_weights(A: Sensing, as_matrix: bool = False) -> Array:
     (m, n), atoms = A.shape, A.dictionary
     if isinstance(atoms, MatrixFree):
         if atoms.operator._row_norm is not None and m * n > _FEW_ENTRIES and not as_matrix:
-            return _reciprocal(A.column_norms(A.dtype) ** 2)
+            return reciprocal(A.column_norms(A.dtype) ** 2)
         if m * n > MOST_DENSE_ENTRIES:
             raise ValueError(
                 f"these weights would be a dense {m}×{n} matrix. A large operator has analytic "
@@ -141,7 +137,7 @@ def analytic_weights(A: Sensing, as_matrix: bool = False) -> Array:
                 "learned ones; with weights='adjoint', 'ista', 'fista' and 'lamp' take any"
             )
     inverse = inverse_of((matrix := A.matrix).T)
-    return inverse.conj().T * _reciprocal(_leverages(matrix, inverse))[None, :]
+    return inverse.conj().T * reciprocal(_leverages(matrix, inverse))[None, :]
 
 
 def leverages(A: Sensing) -> Float[Array, " n"]:
@@ -155,7 +151,7 @@ def leverages(A: Sensing) -> Float[Array, " n"]:
 def stable_step(A: Sensing) -> Float[Array, ""]:
     """The longest step along `A.back` for which the error cannot grow."""
     if A.weights is not None:  # WᴴA is a projection with its rows rescaled
-        return 1 / jnp.maximum(_reciprocal(leverages(A)).max(), 1)
+        return 1 / jnp.maximum(reciprocal(leverages(A)).max(), 1)
     if isinstance(A.dictionary, Dense):
         size = jnp.linalg.norm(A.matrix, 2) ** 2
     else:
@@ -165,7 +161,3 @@ def stable_step(A: Sensing) -> Float[Array, ""]:
 
 def _leverages(matrix: Array, inverse: Array) -> Float[Array, " n"]:
     return (inverse * matrix.T).sum(axis=1).real
-
-
-def _reciprocal(sizes: Float[Array, " n"]) -> Float[Array, " n"]:
-    return jnp.where(sizes > 0, 1 / jnp.where(sizes > 0, sizes, 1), 0)

@@ -82,7 +82,7 @@ def _reweighted(A: Any, y: Array, rounds: int, offset: Array, options: dict[str,
         return _reweighted(A, y, rounds, offset, options | {"observed": observed})
 
     if y.ndim == 2:
-        observed = options.get("observed")
+        observed: Any = options.get("observed")
         return jax.vmap(for_one, (0, 0 if np.ndim(observed) == 2 else None))(y, observed)
 
     def solve(carry: tuple[Array, Array, Any], _: None) -> tuple[tuple, None]:

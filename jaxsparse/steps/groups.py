@@ -29,6 +29,7 @@ class Groups(eqx.Module):
     @staticmethod
     def of(groups: Any, n: int) -> "Groups":
         """From an integer label for each of n atoms, or from the size of consecutive blocks."""
+        labels: Any
         if isinstance(groups, Groups):
             labels, sizes = groups.labels, groups.sizes
         else:

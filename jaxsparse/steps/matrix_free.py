@@ -57,8 +57,8 @@ class MatrixFree(Dictionary):
 
     def spectrum(self) -> Any:
         whole, rows = self.operator, jnp.ones((), self.scale.dtype)
-        if isinstance(whole, Masked):
-            whole, rows = whole.operator, whole.observed
+        if isinstance(self.operator, Masked):
+            whole, rows = self.operator.operator, self.operator.observed
         if self.index is not None or whole._stored_rows is not None:
             return super().spectrum()
         if whole._row_norm is None:

@@ -89,9 +89,9 @@ class Penalty(eqx.Module):
         weights = jnp.where(usable, jnp.minimum(weights, _PROHIBITIVE), _PROHIBITIVE)
         return replace(self, weights=weights, l2=l2, groups=A.groups)
 
-    def is_valid(self) -> Bool[ArrayLike, ""]:
+    def is_valid(self) -> Bool[Array, ""]:
         """Whether its numbers are finite and not negative."""
-        return in_range(self.weights, zero_allowed=True) & in_range(self.l2, zero_allowed=True)
+        return jnp.array([in_range(v, zero_allowed=True) for v in (self.weights, self.l2)]).all()
 
     def _own_sizes(self, z: Array) -> Array:
         return safe_root(lax.psum(squared(z), CHANNELS)) if self.joint else jnp.abs(z)

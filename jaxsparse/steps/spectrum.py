@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from jaxsparse.basics.linalg import svd
-from jaxsparse.basics.numerics import epsilon, matmul
+from jaxsparse.basics.numerics import epsilon, matmul, reciprocal
 from jaxsparse.basics.rounding import RANK_CUTOFF
 
 NO_SVD_DERIVATIVE = "this solve takes an SVD, so its steps cannot be differentiated in A"
@@ -50,7 +50,7 @@ class FlatSpectrum(NamedTuple):
         return jnp.broadcast_to(self.size, self.A.shape[0])
 
     def whitened(self, y: Inexact[Array, " m"]) -> Inexact[Array, " m"]:
-        return y * jnp.where(self.size > 0, 1 / self.size, 0)
+        return y * reciprocal(self.size)
 
     def coloured(self, b: Inexact[Array, " m"]) -> Inexact[Array, " m"]:
         return b * self.size

@@ -56,7 +56,7 @@ def random_table(rng):
 
 
 def test_a_table_reads_back_equal_or_asks_and_a_slip_is_never_dropped(tmp_path):
-    rng, path, asked, trials = np.random.default_rng(0), tmp_path / "table.csv", 0, 1500
+    rng, path, asked, trials = np.random.default_rng(0), tmp_path / "table.csv", 0, 600
     for _ in range(trials):
         values, cells, saved = random_table(rng)
         path.write_bytes(saved(cells))

@@ -3,7 +3,7 @@
 import enum
 import re
 
-_UNSIGNED = r"(?:(?:\d+\.?\d*|\.\d+)(?:[edf][+-]?\d+)?|inf(?:inity)?|nan)"
+_UNSIGNED = r"(?:(?:\d+\.\d*|\.\d+)(?:[edf][+-]?\d+)?|\d+(?:e\d+|[ed][+-]\d+)?|inf(?:inity)?|nan)"
 REAL = rf"[+-]?{_UNSIGNED}"
 EXCEL_ERROR = re.compile(r"#(?:[^\s,;a-z]+[!?]|N/[A-Z]|NV|I/T|Н/Д|#{3,}(?=[,;\t]|$))")
 SPACED_COMPLEX = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.,]+(?:[eEf][+-]?\d+)?(?:im|[ij])\b)")
@@ -44,7 +44,7 @@ _WITH_UNIT = re.compile(rf"[<>≤≥~+-]?{_DIGITS} ?[^\W\d_][^\s\d]{{0,5}}(?:\^?
 # What instruments, C, Fortran and spreadsheets write where they have no plain number.
 _NO_READING = re.compile(
     r"N\.?D\.?|n\.d\.|<? ?(?:BDL|LO[DQ]|BLQ)|OVER|OVLD|OVRFLW|\*{3,}|Err:\d+|-?nan\(\w+\)"
-    r"|[+-]?\d+//\d+|[+-]?\d*\.[\d#]\S*"
+    r"|np\.\w+\(.*\)|[+-]?\d+//\d+|[+-]?\d*\.[\d#]\S*"
 )
 
 

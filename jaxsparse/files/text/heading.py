@@ -184,7 +184,9 @@ def _may_name_columns(titles: list[str], columns: list[tuple[str, ...]], dialect
     if counts(titles, 1):
         return titles[0] == "0" or len(titles) > 3 - any(fractions)
     numbers = [dialect.number(title) for title in titles]
-    values = [number for number in numbers if isinstance(number, float)]
+    values: list[float] = [
+        number.real for number in numbers if number is not None and not number.imag
+    ]
     steps = [b - a for a, b in pairwise(values)]
     if len(values) < len(titles) or not (all(s > 0 for s in steps) or all(s < 0 for s in steps)):
         return False

@@ -68,6 +68,8 @@ class Table:
             )
         if skipped := self._skipped - named:
             notes.append(f"{_some(skipped, 'line')} of titles or comments skipped")
+        if marked := sum(is_comment(label) for level in self.levels[:1] for label in level):
+            notes.append(f"{_some(marked, 'line')} with # or % in front read as data")
         if self._empty:
             notes.append(f"{_some(self._empty, 'line')} between the rows left out")
         if self._trimmed:

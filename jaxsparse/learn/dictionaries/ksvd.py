@@ -36,14 +36,19 @@ class Terms(NamedTuple):
 def steps_of(
     A: Array, signals: Signals, coder: Coder, steps: int, batch_size: int, rng: np.random.Generator
 ) -> Iterator[Step]:
-    whole = sum(np.linalg.norm(batch.Y) ** 2 for batch in signals.in_order(signals.count))
+    whole = float(np.linalg.norm(signals.batch(np.arange(signals.count)).Y)) ** 2
     observed = None if signals.observed is None else jnp.asarray(signals.observed)
     for step in range(1, steps + 1):
         terms, residuals = _all_coded(A, signals, coder, batch_size)
-        error, atoms = np.linalg.norm(residuals) ** 2 / whole, terms.starts[-1] / signals.count
+        error, atoms = (
+            float(np.linalg.norm(residuals)) ** 2 / whole,
+            terms.starts[-1] / signals.count,
+        )
         A, rest = updated(A, terms, residuals, observed)
         atom_of_term = np.repeat(np.arange(A.shape[1]), np.diff(terms.starts))
-        loads = np.bincount(atom_of_term, abs(terms.values[: terms.starts[-1]]) ** 2, A.shape[1])
+        loads = np.bincount(
+            atom_of_term, np.abs(terms.values[: atom_of_term.size]) ** 2, A.shape[1]
+        )
         A, replaced = renewed(A, loads, rest, step / steps)
         yield Step(A, error, atoms, replaced)
 

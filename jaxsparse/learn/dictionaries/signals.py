@@ -30,7 +30,9 @@ class Signals:
         if given.ndim != 2 or given.size == 0:
             raise ValueError(f"Y must have a signal in each row, but has shape {given.shape}")
         self.Y, self.dtype = np.asarray(given), checks.working_dtype(given)
-        (self.count, self.m), pattern = given.shape, observing.pattern(observed, given.shape)
+        self.count: int = given.shape[0]
+        self.m: int = given.shape[1]
+        pattern = observing.pattern(observed, given.shape)
         self.observed = None if pattern is None else np.broadcast_to(pattern, given.shape)
         norms = np.concatenate([self._norms(first) for first in self._starts()])
         if not norms.any():
