@@ -35,7 +35,9 @@ def run(study: Study) -> Report:
         )
         ax.set_ylim(len(order) - 0.4, -0.6)
         ax.tick_params(labelleft=i == 0)
-        ax.sharex(axes[0])
+        ax.set_xlim(
+            0, 1.1 * np.nanmax([[own[column].high for own in each] for each in crossings.values()])
+        )
         plot.legend(ax)
 
     header = [

@@ -56,7 +56,7 @@ def _differences(grid: list[Row]) -> str:
     lines = []
     for snr_db in distinct(grid, "snr_db"):
         rows = select(grid, snr_db=snr_db)
-        cells = (f"{d.value:.2f} ± {d.high - d.value:.2f}" for d in _paired(rows, "htp", "ompr"))
+        cells = (f"{d.value:z.2f} ± {d.high - d.value:.2f}" for d in _paired(rows, "htp", "ompr"))
         lines.append([f"{_level(rows[0]):.0%} noise", *cells])
     return table(["`htp` less `ompr`, by k", *distinct(grid, "k")], lines)
 

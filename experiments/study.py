@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 import jaxsparse as js
@@ -101,21 +102,18 @@ def _put_legends_below(figure: Figure) -> None:
         for ax, legend in legends.items()
     }
     merged = {label: handle for own in entries.values() for label, handle in own.items()}
-    look: dict[str, Any] = {"frameon": False, "fontsize": "medium"}
+    pairs = {(label, to_hex(h.get_color())) for own in entries.values() for label, h in own.items()}
+    agree = len(pairs) == max(map(len, entries.values()), default=0)
     for ax, own in entries.items():
         legends[ax].remove()
-        if len(merged) > max(map(len, entries.values())):
-            ax.legend(
-                own.values(),
-                own,
-                loc="upper center",
-                bbox_to_anchor=(0.5, -0.2),
-                ncols=2,
-                **look | {"fontsize": "small"},
-            )
-    if merged and len(merged) == max(map(len, entries.values())):
+        if not agree:
+            below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2)}
+            ax.legend(own.values(), own, ncols=2, frameon=False, fontsize="small", **below)
+    if merged and agree:
         columns = min(len(merged), int(figure.get_figwidth() / 2))
-        figure.legend(merged.values(), merged, loc="outside lower center", ncols=columns, **look)
+        figure.legend(
+            merged.values(), merged, loc="outside lower center", ncols=columns, frameon=False
+        )
     figure.set_figheight(figure.get_figheight() + 0.5 * bool(merged))
 
 

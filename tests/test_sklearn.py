@@ -139,3 +139,9 @@ def test_learned_atoms_code_unseen_samples():
     codes = model.transform(samples[800:])
     errors = np.linalg.norm(model.inverse_transform(codes) - samples[800:], axis=1)
     assert (codes != 0).sum(axis=1).max() == 2 and np.median(errors) < 0.05
+
+
+def test_weights_reach_the_last_fit_of_a_cross_validated_lasso():
+    weights = np.where(W[0] == W[0][W[0] != 0][0], 1e6, 1.0)
+    model = SparseRegressorCV("lasso", lams=5, solver_options={"weights": weights}).fit(X, Y[0])
+    assert model.coef_.any() and not model.coef_[weights > 1].any()

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 from numpy.typing import ArrayLike
+from typing_extensions import TypeAliasType
 
 from jaxsparse.basics.devices import aligned_zeros, on_one_cpu
 
-Data = Array | ArrayLike
+Data = TypeAliasType("Data", Array | ArrayLike)  # so that `help` shows a word, and not a paragraph
 Count = int | np.integer | Array
 Real = float | np.floating | Array
 

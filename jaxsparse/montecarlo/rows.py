@@ -1,5 +1,6 @@
 """The trials of one solver on one kind of problem, and comparisons between such rows."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -180,7 +181,14 @@ def dataframe(rows: Iterable[Row]) -> Any:
 
 
 def select(rows: Iterable[Row], **settings: Any) -> list[Row]:
-    """The rows with the given values, as in `select(rows, solver="omp", n=800)`."""
+    """The rows with the given values, as in `select(rows, solver="omp", n=800)`.
+
+    A solver is named by its label, which holds any options, as in "omp(nonnegative=True)".
+    """
+    rows, name = list(rows), settings.get("solver")
+    labels = list(dict.fromkeys(row.solver for row in rows))
+    if name not in labels and any(label.startswith(f"{name}(") for label in labels):
+        warnings.warn(f"no row has the label {name!r}; they are {', '.join(labels)}", stacklevel=2)
     return [row for row in rows if all(getattr(row, key) == v for key, v in settings.items())]
 
 
@@ -203,8 +211,11 @@ def curves(rows: Iterable[Row], along: str = "k") -> list[list[Row]]:
 def paired_difference(a: Row, b: Row, of: str = "success") -> Estimate:
     """The mean of a's outcome less b's, over the trials that both ran, with its 95% interval.
 
-    `of` is "success", "error", "residual", "steps", "precision", "recall" or a metric.
+    `of` is "success", "error", "residual", "steps", "precision", "recall" or a metric. The difference
+    is significant if the interval leaves out 0.
     """
+    if not (isinstance(a, Row) and isinstance(b, Row)):
+        raise TypeError("paired_difference compares two rows; pick one of each solver, at one k")
     ours, theirs = ({**row.outcomes._asdict(), **row.measures} for row in (a, b))
     known = [name for name in ours if name in theirs and name not in ("trial", "energy")]
     if of not in known:

@@ -24,6 +24,11 @@ class Union(Operator):
     parts: tuple[Operator, ...]
 
     def __init__(self, *parts: Any) -> None:
+        for place, part in enumerate(parts):
+            if len(getattr(part, "shape", ())) == 1:
+                raise ValueError(
+                    f"part {place} of a union is a vector; make it a column by [:, None]"
+                )
         self.parts = tuple(map(as_operator, parts))
         shapes = [part.shape for part in self.parts]
         if len({m for m, _ in shapes}) != 1:

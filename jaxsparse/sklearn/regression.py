@@ -167,7 +167,10 @@ class SparseRegressorCV(_Linear):
         best = int(np.nanmean(self.mse_path_, axis=1).argmin())
         if self.solver == "lasso":
             self.lam_ = float(self.lams_[best])
-            return self._fit(samples, None, {**(self.solver_options or {}), "lam": self.lam_})
+            options = dict(self.solver_options or {})
+            weights = options.pop("weights", None)  # which the path has, and one lasso takes in lam
+            lam = self.lam_ * (1 if weights is None else np.asarray(weights))
+            return self._fit(samples, None, options | {"lam": lam})
         self.n_nonzero_coefs_ = best + 1
         return self._fit(samples, self.n_nonzero_coefs_, self.solver_options)
 

@@ -99,7 +99,12 @@ def weights_by_atom(name: str, value: Any, n: int, groups: Any) -> Any:
 
 
 def _checked_labels(groups: Any, n: int) -> np.ndarray:
-    labels = checks.as_array("groups", groups)
+    try:
+        labels = checks.as_array("groups", groups)
+    except TypeError:
+        raise TypeError(
+            "groups must be integers; to number names, use np.unique(names, return_inverse=True)[1]"
+        ) from None
     if checks.is_traced(labels):
         raise TypeError(
             "groups fixes shapes, so it cannot be traced; close over the labels, or pass "
