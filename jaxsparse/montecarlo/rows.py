@@ -211,8 +211,8 @@ def curves(rows: Iterable[Row], along: str = "k") -> list[list[Row]]:
 def paired_difference(a: Row, b: Row, of: str = "success") -> Estimate:
     """The mean of a's outcome less b's, over the trials that both ran, with its 95% interval.
 
-    `of` is "success", "error", "residual", "steps", "precision", "recall" or a metric. The difference
-    is significant if the interval leaves out 0.
+    `of` is "success", "error", "residual", "steps", "precision", "recall" or a metric. The
+    difference is significant if the interval leaves out 0.
     """
     if not (isinstance(a, Row) and isinstance(b, Row)):
         raise TypeError("paired_difference compares two rows; pick one of each solver, at one k")

@@ -131,13 +131,21 @@ def test_calls_from_many_threads(kernels):
         ({"slots": 25}, "this max_k"),
         ({"l": -1}, "this l"),
         ({"method": "lasso"}, "this max_k"),
+        ({"observed": np.ones((1, 2, 1), bool)}, "this observed"),
         ({"method": "other"}, "no kernel"),
     ],
 )
 def test_a_wrong_call_of_a_kernel_is_an_error(change, words, kernels):
     numbers = dict.fromkeys(("k", "max_steps"), np.ones((1, 1), np.int32))
-    call = {"A": A[None], "y": YS[None], "x0": None, "numbers": numbers, "signals": 3, "slots": 2}
-    call |= {"method": "omp", "l": 0, "normalize": True, "keep_best": True}
+    call = {"A": A[None], "y": YS[None], "x0": None, "observed": None, "numbers": numbers}
+    call |= {
+        "signals": 3,
+        "slots": 2,
+        "method": "omp",
+        "l": 0,
+        "normalize": True,
+        "keep_best": True,
+    }
     with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match=words):
         jax.block_until_ready(calls.solve(kernels, **call | change))
 

@@ -147,7 +147,7 @@ def test_operators_are_left_alone_or_made_dense_or_refused():
     assert relative_error(js.htp(uneven, uneven @ x, 6, whiten=True).x, x) < 1e-4
     with pytest.raises(ValueError, match=r"dense matrix.*as_matrix"):
         js.htp(ops.Hinge(5000), np.ones(5000), 3, whiten=True)
-    with pytest.raises(ValueError, match="an index of A"):
+    with pytest.raises(ValueError, match="an index cannot find them"):
         js.htp(np.eye(4), np.ones(4), 1, whiten=True, search=js.search.Pool(np.eye(4)))
     with pytest.raises(TypeError, match="no option 'whiten'"):
         js.lasso(np.eye(4), np.ones(4), 0.1, whiten=True)

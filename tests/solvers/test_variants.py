@@ -168,7 +168,7 @@ def test_k_counts_the_kept_atoms():
     by_k = jax.vmap(lambda k: js.htp(A, y, k, max_k=3, keep=[0, 1]))(np.arange(1, 4))
     assert by_k.status[0] == Status.INVALID_K
     np.testing.assert_allclose(by_k.x[1:], [[1, 0, 0, 0], [1, 0, 5, 0]], atol=1e-6)
-    with pytest.raises(ValueError, match="k counts the 2 atoms of keep"):
+    with pytest.raises(ValueError, match="k counts the 2 atoms or groups of keep"):
         js.omp(A, y, 1, keep=[0, 1])
     with pytest.raises(ValueError, match="keep must lie from 0 to 3"):
         js.omp(A, y, 1, keep=[-1])
