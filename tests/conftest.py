@@ -18,6 +18,13 @@ if jax.__version_info__[:2] == (0, 10):  # three times faster to compile; later 
     )
 
 
+def pytest_configure(config):
+    """Workers, and later runs, share what has been compiled. `--cache-clear` starts afresh."""
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from helpers import problem
+from helpers import problem, slow_but_for
 from sklearn import decomposition, linear_model
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, cross_val_score
@@ -14,7 +14,6 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from jaxsparse.sklearn import DictionaryLearning, SparseCoder, SparseRegressor, SparseRegressorCV
-from jaxsparse.solvers import NAMES
 
 X, W, Y = problem(60, 24, 3, dtype=np.float64, batch=(2,), noise=0.02)
 
@@ -44,7 +43,7 @@ def test_it_gives_scikit_learns_coefficients_in_float64(fit_intercept):
     assert not jax.config.jax_enable_x64
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_but_for("omp", "htp", "lasso", "basis_pursuit", "vamp"))
 def test_every_solver(name):
     model = SparseRegressor(name, 6).fit(X, Y.T + 5)
     assert model.coef_.shape == W.shape and model.score(X, Y.T + 5) > 0.9

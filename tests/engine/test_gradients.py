@@ -63,7 +63,7 @@ def check_first_derivatives(solve, point, direction):
     assert slope == pytest.approx((np.arange(1, N + 1) @ tangent[0]).real)
 
 
-@pytest.mark.parametrize("name", slow_but_for("omp", "iht", "cosamp", "lasso", "vamp"))
+@pytest.mark.parametrize("name", slow_but_for("omp", "iht", "lasso"))
 def test_first_and_second_derivatives_under_jit_scan_and_vmap(name, x64):
     (A, y), (d_A, d_y) = noisy()
     ys = np.stack([[y, 2 * y], [y + 0.03 * d_y, -y]])
@@ -166,7 +166,10 @@ def test_where_it_cannot_be_exact_it_warns_and_is_that_of_the_fit(solve, words, 
 
 @pytest.mark.parametrize(
     "name",
-    ["omp", "romp", "iht", "htp", "lasso", "basis_pursuit", "vamp", "mp", "cosamp", "tuned_ist"],
+    [
+        *("omp", "iht", "htp", "lasso", "basis_pursuit"),
+        *slow_but_for(among=["romp", "vamp", "mp", "cosamp", "tuned_ist"]),
+    ],
 )
 @pytest.mark.filterwarnings("ignore:this solve takes an SVD")
 def test_finite_at_zero_at_an_exact_fit_and_beside_a_nan_row(name):

@@ -23,9 +23,7 @@ def rows(m, n):
     return np.random.default_rng(1).permutation(n)[:m]
 
 
-@pytest.mark.parametrize(
-    "name", slow_but_for("omp", "ols", "htp", "iht", "foba", "lasso", "basis_pursuit", "vamp")
-)
+@pytest.mark.parametrize("name", slow_but_for("omp", "htp", "iht", "lasso", "basis_pursuit"))
 def test_same_answer_as_on_the_matrix(name, x64):
     op = ops.PartialDCT(64, rows(40, 64), key=jax.random.key(0))
     _, y = measured(op, 4, noise=0 if name in ("basis_pursuit", "reweighted_l1", "irls") else 0.01)

@@ -10,11 +10,12 @@ import jaxsparse as js
 from jaxsparse.search import Pool, SignScan
 
 KINDS = list(BUILDERS)
+PAIRS = [*zip([*SOLVERS, "somp"], 4 * KINDS, strict=False), ("ompr", "lsh"), ("cosamp", "dci")]
 
 
 @pytest.mark.parametrize(
     ("name", "kind"),
-    [*zip([*SOLVERS, "somp"], 4 * KINDS, strict=False), ("ompr", "lsh"), ("cosamp", "dci")],
+    [*PAIRS[:4], *(pytest.param(*pair, marks=pytest.mark.slow) for pair in PAIRS[4:])],
 )
 def test_with_every_atom_a_candidate_the_answer_is_exact(name, kind, x64):
     A, _, ys = problem(24, 70, 6, dtype=np.float64, batch=(3,), noise=0.05)

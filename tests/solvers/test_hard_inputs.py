@@ -81,7 +81,9 @@ def test_zero_signal_and_zero_k(name):
 
 
 @every_solver
-@pytest.mark.parametrize(("m", "n", "ks"), [(12, 30, [1, 5, 12]), (30, 12, [5, 12])])
+@pytest.mark.parametrize(
+    ("m", "n", "ks"), [(12, 30, [1, 5, 12]), pytest.param(30, 12, [5, 12], marks=pytest.mark.slow)]
+)
 def test_extreme_sizes_fit_as_well_as_numpy(name, m, n, ks, x64):
     A, _, y = problem(m, n, 8, dtype=np.float64, noise=0.1)
     own = {"step": 0.15} if name == "half_thresholding" else {}  # whose default is an estimate

@@ -51,7 +51,7 @@ def steps_of(solve):
 
 
 @pytest.mark.parametrize(("name", "options"), VARIANTS, ids=str)
-@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.complex128, marks=pytest.mark.slow)])
 def test_follows_the_paper_step_by_step(name, options, dtype, monkeypatch):
     if dtype == np.complex128 or name in WITHOUT_KERNEL:
         monkeypatch.setenv("JAXSPARSE_NATIVE", "0")
