@@ -36,10 +36,8 @@ def counts(
         kept = kept and _kept_groups(groups, options["keep"], not issubclass(kind, DenseAlgorithm))
         default = default and _enough_for(groups, default)
         if groups.count < limit[0]:
-            limit, max_k = (
-                (groups.count, "the number of groups"),
-                max_k and min(max_k, groups.count),
-            )
+            limit = (groups.count, "the number of groups")
+            max_k = max_k and min(max_k, groups.count)
     count, capacity = _checked(k, max_k, default or 0, kept, *limit)
     if observed is not None:
         most = np.arange(m + 1) - kept

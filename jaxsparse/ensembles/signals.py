@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
@@ -85,3 +86,9 @@ SIGNALS = {
 }
 OF_ONE_NORM = ("signs", "flat", "compressible")
 """The signals of which all draws have the same norm."""
+
+
+def k_for_solver(atoms: Any, groups: Any) -> Any:
+    """A trial's k counts atoms. A solver whose `groups` is the size of a block counts blocks."""
+    is_size = isinstance(groups, Integral) and int(groups) > 0
+    return -(-atoms // int(groups)) if is_size else atoms

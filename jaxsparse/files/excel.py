@@ -88,7 +88,6 @@ def _spelt(value: object) -> str:
     if value is None or isinstance(value, int):
         return "" if value is None else repr(value)
     words = " ".join(with_plain_characters(str(value)).split()).replace('"', '""')
-    is_number = any(
-        spelling.number(words, decimal) is not None for decimal in ".,"
-    )  # stored as text
+    # A number may be stored as text.
+    is_number = any(spelling.number(words, decimal) is not None for decimal in ".,")
     return words if is_number or words.startswith("# ") else f'"{words}"'

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxsparse.basics.numerics import squared
 from jaxsparse.ensembles import drawing
 from jaxsparse.ensembles.noises import noise_ratio
-from jaxsparse.ensembles.signals import DEFAULT_P
+from jaxsparse.ensembles.signals import DEFAULT_P, k_for_solver
 from jaxsparse.ensembles.sources import Source
 from jaxsparse.learn.sensing import column_norms
 from jaxsparse.native import loader
@@ -50,13 +50,14 @@ class Contest:
         key: PRNGKeyArray,
     ) -> None:
         self._ensembles, self._key, self._drawn = ensembles, key, 0
-        fixed = {"max_k": max_k, **options}
+        groups = options.get("groups")
+        fixed = {"max_k": k_for_solver(max_k, groups), **options}
         axis = 0 if ensembles.matrix.fixed is None else None
 
         @jax.jit
         def outcomes(block: Block, keywords: dict[str, Any]) -> tuple[Array, Array]:
             def solve(A: Any, y: Array) -> Any:
-                return solver(A, y, block.k, **fixed | keywords)
+                return solver(A, y, k_for_solver(block.k, groups), **fixed | keywords)
 
             solution = jax.vmap(solve, (axis, 0))(block.A, block.y)
             error, size = (squared(v).sum(axis=-1) for v in (solution.x - block.x, block.x))

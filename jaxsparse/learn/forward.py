@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
 from jaxsparse.basics.numerics import power_of_two_near
+from jaxsparse.engine.fields import in_precision
 from jaxsparse.learn.layer import Layer, Vector
 from jaxsparse.learn.methods import one_of
 from jaxsparse.learn.sensing import Sensing
@@ -50,7 +50,7 @@ def refitted(A: Sensing, y: Vector, k: int, x: Vector) -> Vector:
 
 def _scanned(stack: Stack, A: Sensing, y: Vector, every_layer: bool) -> Array:
     learned, rest = eqx.partition(stack.layers, eqx.is_inexact_array)
-    learned = jax.tree.map(lambda array: _in_precision(array, y.dtype), learned)
+    learned = jax.tree.map(lambda array: in_precision(array, y.dtype), learned)
 
     def advance(carry: tuple[Vector, Any], item: tuple[Any, Array]) -> Any:
         layer = eqx.combine(learned if stack.tied else item[0], rest)
@@ -77,11 +77,6 @@ def _scanned(stack: Stack, A: Sensing, y: Vector, every_layer: bool) -> Array:
             )
         raise
     return iterates if every_layer else last
-
-
-def _in_precision(array: Array, dtype: np.dtype) -> Array:
-    is_complex = jnp.iscomplexobj(array)
-    return array.astype(np.promote_types(dtype, "F") if is_complex else np.finfo(dtype).dtype)
 
 
 def _pair(layer: Layer, method: str, result: Any) -> tuple[Vector, Any]:

@@ -32,10 +32,8 @@ def nmse_db(estimate: Data, truth: Data) -> Float[Array, ""]:
     >>> round(float(nmse_db([0.9, 0.0], [1.0, 0.0])))
     -20
     """
-    found, true = (
-        jnp.asarray(checks.as_array("estimate", estimate)),
-        jnp.asarray(checks.as_array("truth", truth)),
-    )
+    found = jnp.asarray(checks.as_array("estimate", estimate))
+    true = jnp.asarray(checks.as_array("truth", truth))
     if found.shape != true.shape:
         raise ValueError(f"estimate has shape {found.shape}, but truth has shape {true.shape}")
     scale = power_of_two_near(1.0 * jnp.abs(lax.stop_gradient(true)).max())

@@ -18,6 +18,7 @@ from jaxsparse import solvers
 from jaxsparse.basics import checks
 from jaxsparse.basics.estimates import Estimate, rate_difference
 from jaxsparse.ensembles import drawing
+from jaxsparse.ensembles.signals import k_for_solver
 from jaxsparse.learn.contest import BLOCK, Contest, Ensembles
 
 _PERIOD = 4
@@ -74,6 +75,7 @@ def tune(
     often fails, since there is nothing to gain elsewhere.
 
     Args:
+        k: The number of non-zeros. As in a sweep, with `groups=8` the solver is given k/8.
         matrix: An ensemble or your own A. It, `signal` and `snr_db` are as in `montecarlo.problem`.
         tolerance: The relative error up to which x counts as recovered.
         trials: About how many solves each of the seven rounds takes.
@@ -186,6 +188,7 @@ def _check_options(name: str, m: int, n: int, k: int, options: Mapping[str, Any]
         if option == "history":
             raise TypeError("tune has no use for history; pass it to the solver afterwards")
     A, y = (jax.ShapeDtypeStruct(shape, np.float32) for shape in [(m, n), (m,)])
+    k = k_for_solver(k, options.get("groups"))
     jax.eval_shape(lambda A, y: solvers.named(name)(A, y, k, **options), A, y)
 
 

@@ -127,14 +127,14 @@ class Unrolled(eqx.Module):
         self.whitening = self._whitening_of(self.A)
         self.checkpoint, self.layers_in_use = checks.flag("checkpoint", checkpoint), None
 
-        seen = self._afresh(checks.working_dtype(self.A))
+        seen = self._new_sensing(checks.working_dtype(self.A))
         steps = methods.step_sizes(step, kind, seen, self.depth)
         if momenta is not None:
             momenta = methods.for_each_layer("momentum", momenta, self.depth, steps.dtype)
         start = Start(seen, steps, momenta, self.k or 0, self.l, self.threshold == "absolute")
         layers = kind.layers(start)
         self.layers = methods.one_of(layers, self.depth // 2) if self.tied else layers
-        self.W, self.prepared, self.norms = self._kept_of(seen)
+        self.W, self.prepared, self.norms = self._arrays_to_keep(seen)
 
     @staticmethod
     def from_options(
@@ -182,7 +182,7 @@ class Unrolled(eqx.Module):
         if self.k is not None:
             arguments.sparsity(self.k, model.A)
         learned = self.W if self.weights == "learned" else None
-        W, prepared, norms = model._kept_of(model._afresh(checks.working_dtype(model.A), learned))
+        W, prepared, norms = model._arrays_to_keep(model._new_sensing(dtypes[1], learned))
         return model._with(W=W, prepared=prepared, norms=norms)
 
     def options(self) -> dict[str, Any]:
@@ -249,27 +249,26 @@ class Unrolled(eqx.Module):
         """A, or with `whiten` its equivalent."""
         if self.whitening is None:
             return self.A
-        return matmul(
-            self.whitening, self.A.as_matrix(dtype) if isinstance(self.A, Operator) else self.A
-        )
+        matrix = self.A.as_matrix(dtype) if isinstance(self.A, Operator) else self.A
+        return matmul(self.whitening, matrix)
 
-    def _afresh(self, dtype: np.dtype, learned: Array | None = None) -> Sensing:
+    def _new_sensing(self, dtype: np.dtype, learned: Array | None = None) -> Sensing:
         """A as the layers see it, with the weights worked out unless they were learned."""
         seen = Sensing.of(self._system(dtype), dtype, self.normalize)
         if learned is not None or self.weights == "adjoint":
             return replace(seen, weights=learned)
         return replace(seen, weights=sensing.analytic_weights(seen, self.weights == "learned"))
 
-    def _kept_of(self, seen: Sensing) -> tuple[Array | None, Any, Array | None]:
+    def _arrays_to_keep(self, seen: Sensing) -> tuple[Array | None, Any, Array | None]:
         if self.learn_matrix:
             return seen.weights if self.weights == "learned" else None, None, None
         is_operator = isinstance(self.A, Operator) and self.whitening is None
         norms = sensing.column_norms(self.A, seen.dtype) if is_operator else None
         return None if self.method == "lista" else seen.weights, self.layers._prepare(seen), norms
 
-    def _seen(self, dtype: np.dtype) -> Sensing:
+    def _sensing(self, dtype: np.dtype) -> Sensing:
         if self.learn_matrix:
-            seen = self._afresh(dtype, self.W)
+            seen = self._new_sensing(dtype, self.W)
             return seen.with_prepared(self.layers._prepare(seen))
         seen = Sensing.of(self._system(dtype), dtype, self.normalize, self.norms)
         return replace(seen, weights=self.W).with_prepared(self.prepared)
@@ -282,7 +281,7 @@ def _run(model: Unrolled, y: Array, every_layer: bool) -> Array:
     model = eqx.combine(learning, lax.stop_gradient(frozen), static)
     # XLA would take many seconds to sort at compile time, if a caller closed over these.
     A, y = lax.optimization_barrier((model.A, y))
-    seen = model._with(A=A)._seen(y.dtype)
+    seen = model._with(A=A)._sensing(y.dtype)
 
     def one(y: Array) -> Array:
         stack = Stack(model.layers, model.depth, model.tied, model.checkpoint, model.layers_in_use)

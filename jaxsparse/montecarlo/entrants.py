@@ -15,6 +15,7 @@ from jaxsparse.basics.numerics import norm
 from jaxsparse.engine import primitive
 from jaxsparse.engine.job import Settings
 from jaxsparse.ensembles.drawing import applied
+from jaxsparse.ensembles.signals import k_for_solver
 from jaxsparse.ensembles.sources import digest, function_source
 from jaxsparse.montecarlo.oracle import oracle
 from jaxsparse.montecarlo.signatures import Signature
@@ -66,8 +67,8 @@ class Entrant:
     def __call__(
         self, style: Style, A: Any, y: Any, k: Any, capacity: int, truth: Truth, **more: Any
     ) -> Any:
-        if isinstance(block := dict(self.options).get("groups"), int) and block > 0:
-            k, capacity = -(-k // block), -(-capacity // block)  # a trial's k counts atoms
+        groups = dict(self.options).get("groups")
+        k, capacity = k_for_solver(k, groups), k_for_solver(capacity, groups)
         positional, named = self.signature.arguments(k, truth.noise_norm)
         named |= dict.fromkeys(self.from_noise, truth.noise_norm)
         named |= {"truth": truth.x} if self.sees_truth else {}
@@ -113,11 +114,9 @@ def entrant(solver: Any, options: Mapping[str, Any], label: str | None = None) -
         return entrant(solver.func, {**solver.keywords, **options}, label)
     if not callable(solver):
         checks.choice("solver", solver, (*solvers.NAMES, "oracle"))
-        return (
-            _oracle(options, label)
-            if solver == "oracle"
-            else entrant(solvers.named(solver), options, label)
-        )
+        if solver == "oracle":
+            return _oracle(options, label)
+        return entrant(solvers.named(solver), options, label)
     source = function_source(solver)
     built_in = source.name in solvers.NAMES and solvers.named(source.name) is solver
     if built_in:

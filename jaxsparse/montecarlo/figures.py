@@ -30,6 +30,7 @@ _LABELS = {
     "correlation": "correlation of neighbouring columns",
     "density": "share of ones",
     "per_column": "non-zeros in each column",
+    "block_size": "atoms in each block",
     "range_db": "dynamic range (dB)",
     "variance": "variance of the noise",
     "share": "share of the measurements that are hit",
@@ -105,7 +106,7 @@ def success_curves(
         ax.set_xscale("log")
     if of in ("success", "precision", "recall"):
         ax.set_ylim(-0.03, 1.03)
-    if along in ("m", "n", "k", "solver_k", "bits", "per_column"):
+    if along in ("m", "n", "k", "solver_k", "bits", "per_column", "block_size"):
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend(ax)
     return ax

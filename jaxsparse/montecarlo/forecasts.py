@@ -59,8 +59,9 @@ def _trials_left(plan: Plan, folder: Path | None, resume_changed: bool) -> dict[
     done = dict.fromkeys(plan.tasks, 0)
     if folder is not None:
         with folders.previewed(folder, plan, resume_changed) as store:
-            for position, task in enumerate(plan.tasks if store else []):
-                done[task] = store.count(position, range(plan.trials))[0] if store else 0
+            if store is not None:
+                trials = range(plan.trials)
+                done = {task: store.count(i, trials)[0] for i, task in enumerate(plan.tasks)}
     if not plan.adaptive:
         return {task: plan.trials - count for task, count in done.items()}
     left: dict[Task, float] = {}

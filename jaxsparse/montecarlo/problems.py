@@ -64,11 +64,10 @@ def problem(
     drawing.check_noise_level(noises := drawing.noise_source(noise), snr_db)
     A = matrices.fixed
     if A is None:
-        A = (drawing.draw_matrix if matrices.function else _draw_built_in_matrix)(
-            matrices, key, m, n
-        )
-    draw = drawing.draw_signal if signals.function else _draw_built_in_signal
-    x, y = draw(signals, noises, key, A, k, p, noise_ratio(snr_db))
+        draw_matrix = drawing.draw_matrix if matrices.function else _draw_built_in_matrix
+        A = draw_matrix(matrices, key, m, n)
+    draw_signal = drawing.draw_signal if signals.function else _draw_built_in_signal
+    x, y = draw_signal(signals, noises, key, A, k, p, noise_ratio(snr_db))
     if checks.is_traced(k) or checks.is_traced(p):  # so they could not be refused
         x, y = (jnp.where((k >= 0) & (k <= min(m, n)) & (p > 0), v, jnp.nan) for v in (x, y))
     return Problem(A, x, y)

@@ -235,9 +235,8 @@ class Bench:
             raise
 
     def _warm(self, task: Task, solve: Callable[[], Answers]) -> Answers:
-        if (
-            self._timed and task not in self._warmed
-        ):  # a first call may compile, or find cold caches
+        """A first call may compile, or find cold caches, so it is not the one that is timed."""
+        if self._timed and task not in self._warmed:
             self._warmed.add(task)
             solve()
         return solve()

@@ -170,15 +170,8 @@ def adjoint_test(A: Any, key: PRNGKeyArray | None = None, *, rtol: float | None 
     True
     """
     operator = as_operator(A)
-    keys = jax.random.split(jax.random.key(0) if key is None else checks.random_key(key))
-    y, x = (
-        jax.random.normal(key, (4, size), operator.dtype)
-        for key, size in zip(keys, operator.shape, strict=True)
-    )
-    forward, backward = operator.mv(x), operator.rmv(y)
-    peak = power_of_two_near(jnp.abs(forward).max())
-    left, right = matmul(y.conj(), forward.T / peak), matmul(backward.conj() / peak, x.T)
-    difference, size = norm((left - right).ravel()), norm(left.ravel()) + norm(right.ravel())
+    key = jax.random.key(0) if key is None else checks.random_key(key)
+    difference, size = _inner_products(operator, key)
     mismatch = 0.0 if difference == 0 else float(difference / size)
     limit = float(np.finfo(operator.dtype).eps) ** 0.5 if rtol is None else rtol
     if not mismatch <= limit:
@@ -187,3 +180,17 @@ def adjoint_test(A: Any, key: PRNGKeyArray | None = None, *, rtol: float | None 
             "the product is not linear, or the adjoint is wrong or not conjugated"
         )
     return mismatch
+
+
+@eqx.filter_jit
+def _inner_products(operator: Operator, key: PRNGKeyArray) -> tuple[Array, Array]:
+    """The distance between ⟨y, Ax⟩ and ⟨Aᴴy, x⟩ over some x and y, and their size."""
+    keys = jax.random.split(key)
+    y, x = (
+        jax.random.normal(key, (4, size), operator.dtype)
+        for key, size in zip(keys, operator.shape, strict=True)
+    )
+    forward, backward = operator.mv(x), operator.rmv(y)
+    peak = power_of_two_near(jnp.abs(forward).max())
+    left, right = matmul(y.conj(), forward.T / peak), matmul(backward.conj() / peak, x.T)
+    return norm((left - right).ravel()), norm(left.ravel()) + norm(right.ravel())

@@ -181,9 +181,8 @@ def _checked_signs(signs: Data, length: int) -> Int[Array, " n"]:
             f"signs must be n = {length} entries of ±1, but signs = {signs!r}; pass key= to draw "
             "them, or compose with Diagonal for other weights"
         )
-    return jnp.asarray(
-        array.real * ((array == 1) | (array == -1)), jnp.int8
-    )  # 0 marks a traced fault
+    # A 0 marks a fault in traced signs, which could not be refused.
+    return jnp.asarray(array.real * ((array == 1) | (array == -1)), jnp.int8)
 
 
 def _along_each_axis(function: Any, array: Array) -> Array:

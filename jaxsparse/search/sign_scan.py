@@ -51,9 +51,8 @@ class SignScan(RealIndex):
         signs, counted = packed_words(r > 0), packed_words(telling)
         differing = jnp.zeros(n, jnp.int32)
         for i in range(len(signs)):  # unrolled, so that XLA makes one vectorised pass of it
-            differing += lax.population_count((self.words[i] ^ signs[i]) & counted[i]).astype(
-                jnp.int32
-            )
+            opposite = (self.words[i] ^ signs[i]) & counted[i]
+            differing += lax.population_count(opposite).astype(jnp.int32)
         matches = jnp.abs(2 * differing - telling.sum(dtype=jnp.int32))
 
         # Neighbouring atoms are often alike, so a group takes every `groups`th one.

@@ -31,6 +31,13 @@ def test_with_nothing_to_gain_it_returns_the_default(kernels):
     assert hopeless == {} and hopeless.rate == hopeless.gain.value == 0
 
 
+def test_with_blocks_k_counts_atoms_as_in_a_sweep():
+    blocks = {"name": "blocks", "block_size": 4}
+    call = {"matrix": np.eye(8), "signal": blocks, "trials": 1, "progress": False}
+    # There are only two groups, so the solver would refuse k = 4.
+    assert tune(js.htp, KEY, 8, 8, 4, groups=4, **call).rate == 1
+
+
 @pytest.mark.parametrize(
     ("solver", "options", "words"),
     [
