@@ -3,7 +3,9 @@
 from typing import Any, Unpack
 
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
+import numpy as np
+import scipy  # which loads a submodule on first use
+from jaxtyping import Array
 
 from jaxsparse import extend as ex
 from jaxsparse.extend import (
@@ -124,11 +126,8 @@ class TunedThresholding(ex.DenseAlgorithm):
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
         old, step = state.x.values, self.relaxation * A.unit_step
         move = step * A.rmv(state.residual)
-        m = jnp.asarray(A.measurements, problem.y_norm.dtype)
-        rate = _fitted(jnp.minimum(m / old.size, 1), *self.rate_curve)
-        deviations = -ndtri(jnp.maximum(rate, _LEAST_FALSE_ALARM_RATE) / 2)
         interference = ex.median(jnp.abs(move)) / _MEDIAN_OF_MODULUS
-        threshold = deviations * interference
+        threshold = self._deviations(A, interference.dtype) * interference
         z = old + move
         x = ex.shrunk(z, threshold) if self.soft else jnp.where(jnp.abs(z) <= threshold, 0, z)
         lengths = A.atom_lengths(jnp.arange(x.size))
@@ -136,10 +135,24 @@ class TunedThresholding(ex.DenseAlgorithm):
         state = State.at(A, problem, x)
 
         # On atoms with a common part, the threshold takes the signal itself for interference.
+        m = jnp.asarray(A.measurements, interference.dtype)
         expected = step * state.residual_norm * lengths.max() / m**0.5
         idle = (state.residual_norm > _NO_PROGRESS * ex.norm(problem.y)) & (jnp.abs(move) > 0).any()
         misled = idle | (interference > _MOST_INTERFERENCE * expected) | (A.unit_step == 0)
         return state.stop_if(still, Status.STATIONARY).stop_if(still & misled, Status.INACCURATE)
+
+    def _deviations(self, A: Dictionary, dtype: np.dtype) -> Array:
+        """How far out a standard normal lies at the tuned rate.
+
+        Where the number of rows is traced, this is read from a table, since JAX's own inverse of
+        the normal law takes a 64-bit bitcast, which a TPU lacks.
+        """
+        (m, n), varies = A.shape, A.observed_rows is not None
+        rows = np.arange(m + 1) if varies else np.array(m)
+        rate = _fitted(np.minimum(rows / n, 1), *self.rate_curve)
+        tail = np.maximum(rate, _LEAST_FALSE_ALARM_RATE) / 2
+        table = jnp.asarray(-scipy.special.ndtri(tail), dtype)
+        return table[A.measurements] if varies else table
 
 
 def _fitted(delta: Any, square: float, linear: float, constant: float) -> Any:
