@@ -8,6 +8,7 @@ REAL = rf"[+-]?{_UNSIGNED}"
 EXCEL_ERROR = re.compile(r"#(?:[^\s,;a-z]+[!?]|N/[A-Z]|NV|I/T|Н/Д|#{3,}(?=[,;\t]|$))")
 SPACED_COMPLEX = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.,]+(?:[eEf][+-]?\d+)?(?:im|[ij])\b)")
 
+_PLAIN = re.compile(r"[+-]?\d+(?:\.\d*)?(?:[eE][+-]?\d+)?", re.ASCII)
 _UNIT = r"(?:im|[ij])"
 _NUMBER = re.compile(
     rf"{REAL}(?:{_UNIT}|(?:[+-]|\+-){_UNSIGNED}?{_UNIT})?|[+-]?[ij]", re.IGNORECASE | re.ASCII
@@ -58,6 +59,8 @@ class Kind(enum.Enum):
 
 def number(cell: str, decimal: str) -> complex | None:
     """None if the cell holds none."""
+    if decimal == "." and _PLAIN.fullmatch(cell):  # as nearly all are, so it is tried first
+        return float(cell)
     # Python brackets a complex number; around a real one, accountants mean a minus.
     bracketed = cell.startswith("(") and cell.endswith(("i)", "j)"))
     cell = SPACED_COMPLEX.sub(r"\1", cell[1:-1] if bracketed else cell).lower()
