@@ -72,3 +72,22 @@ def test_a_table_reads_back_equal_or_asks_and_a_slip_is_never_dropped(tmp_path):
         with pytest.raises(ValueError, match=r"line \d+|may"):
             read(path)
     assert asked < 0.05 * trials
+
+
+@pytest.mark.parametrize(
+    ("text", "answer", "values"),
+    [
+        (
+            "TP53|0,-125\nTP53|1,-502\nTP53|2,419\nTP53|3,13\n",
+            {"delimiter": ","},
+            [-125, -502, 419, 13],
+        ),
+        ("a|1,5\nb|2,25\n", {"delimiter": "|"}, [1.5, 2.25]),
+        ("A title\n1 2 3\n5 7 4\noops 2 1\n9 9 2\n", {"index": True}, [2, 7, 2, 9]),
+    ],
+)
+def test_what_reads_in_two_ways_asks(text, answer, values, tmp_path):
+    (path := tmp_path / "table.csv").write_text(text)
+    with pytest.raises(UnsettledError, match=f"{next(iter(answer))}="):
+        read(path)
+    assert read(path, **answer)[:, 0].tolist() == values

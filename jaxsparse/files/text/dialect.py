@@ -116,6 +116,10 @@ def _delimiter(lines: Sequence[Line], sample: list[str], decimal: str | None) ->
                 return ","
             if not any(_numbers_follow(sample, mark, point) for point in ".,"):  # it is in labels
                 return next((other for other in ", " if _numbers_follow(sample, other, ".")), mark)
+            if mark == "|" and decimal is None and _bar_may_be_in_labels(lines):
+                example = lines[-1].text.strip()[:40]
+                cause = f"in {example!r}, the bar or the comma may separate the cells"
+                raise UnsettledError(cause, "delimiter")
             return " " if mark == "\t" and _aligned(sample) else mark
     if _is_one_column_of_thousands(lines, sample):
         return ";"
@@ -141,6 +145,12 @@ def _delimiter(lines: Sequence[Line], sample: list[str], decimal: str | None) ->
     example = next(line for line in reversed(lines) if "," in line.text)
     found = f"{example.text.strip()!r} in line {example.number}"
     raise UnsettledError(f"{found} may be two numbers, or one with a decimal comma", "decimal")
+
+
+def _bar_may_be_in_labels(lines: Sequence[Line]) -> bool:
+    """TP53|7157,12 holds 12 or 7157.12, unless a header or a line with no comma tells."""
+    barred = (line.text for line in lines[:_SAMPLED_LINES] if "|" in line.text)
+    return all(re.fullmatch(r"[^,]*\|\d+,[^|,]+", text) for text in barred)
 
 
 def _has_a_header_with_commas(lines: Sequence[Line], sample: list[str]) -> bool:

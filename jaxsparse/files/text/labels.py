@@ -103,10 +103,13 @@ def _are_words(
         return False
     kinds = [dialect.kind(cell) for cell in cells]
     has_names = Kind.NAME in kinds and not _has_fractions(cells, kinds)
-    if has_names and (one_short or _NAMES_AN_INDEX.fullmatch(title or "")):
+    mostly_words = 2 * kinds.count(Kind.NUMBER) < len(kinds)
+    # Between blanks, what looks like a header that is one short may be a title.
+    as_r_writes = one_short and (dialect.delimiter != " " or mostly_words or bool(said))
+    if has_names and (as_r_writes or _NAMES_AN_INDEX.fullmatch(title or "")):
         return True
     # Among numbers, a word or two may be a slip.
-    is_clear = title is not None or (len(rows) > 1 and 2 * kinds.count(Kind.NUMBER) < len(kinds))
+    is_clear = title is not None or (len(rows) > 1 and mostly_words)
     if is_clear and not (said is False and Kind.NUMBER in kinds) and are_labels(cells, dialect):
         return True
     for row, cell, kind in zip(rows, cells, kinds, strict=True):
