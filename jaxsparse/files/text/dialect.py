@@ -117,8 +117,8 @@ def _delimiter(lines: Sequence[Line], sample: list[str], decimal: str | None) ->
             if not any(_numbers_follow(sample, mark, point) for point in ".,"):  # it is in labels
                 return next((other for other in ", " if _numbers_follow(sample, other, ".")), mark)
             if mark == "|" and decimal is None and _bar_may_be_in_labels(lines):
-                example = lines[-1].text.strip()[:40]
-                cause = f"in {example!r}, the bar or the comma may separate the cells"
+                last = lines[-1].text.strip()[:40]
+                cause = f"in {last!r}, the bar or the comma may separate the cells"
                 raise UnsettledError(cause, "delimiter")
             return " " if mark == "\t" and _aligned(sample) else mark
     if _is_one_column_of_thousands(lines, sample):
