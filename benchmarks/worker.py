@@ -5,6 +5,7 @@ import resource
 import sys
 import time
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,13 @@ def _workload(library: str, shape: Shape, options: dict[str, Any]) -> Workload:
     return Workload(run, lambda x: problems.recovered(np.asarray(x)))
 
 
+def _peak_bytes() -> int:
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # Linux starts ru_maxrss at the parent's peak, which earlier workloads may have raised.
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
 def measure(library: str, shape: Shape, options: dict[str, Any]) -> dict[str, float]:
     run, score, build_seconds = _workload(library, shape, options)
     start = time.perf_counter()
@@ -40,13 +48,12 @@ def measure(library: str, shape: Shape, options: dict[str, Any]) -> dict[str, fl
         run()
         times.append(time.perf_counter() - start)
     seconds = float(np.median(times))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
         "seconds": seconds,
         "compile_seconds": max(first - seconds, 0),
         "recovered": recovered,
         "build_seconds": build_seconds,
-        "peak_bytes": peak * (1 if sys.platform == "darwin" else 1024),
+        "peak_bytes": _peak_bytes(),
     }
 
 
