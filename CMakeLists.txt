@@ -33,6 +33,9 @@ function(add_kernels name)
   # These let loops become vector code. NaN, Inf and the order of sums stay as written.
   target_compile_options(${name} PRIVATE
     ${ARGN} -ffp-contract=fast -fno-math-errno -fno-trapping-math -Wall -Wextra)
+  # The hot loops are unrolled by hand, so -O3 would only take half as long again to build.
+  target_compile_options(${name} PRIVATE
+    -O2 -ftree-vectorize $<$<CXX_COMPILER_ID:GNU>:-fvect-cost-model=dynamic>)
   if(JAXSPARSE_STRICT)
     target_compile_options(${name} PRIVATE -Werror)
   endif()

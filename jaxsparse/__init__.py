@@ -48,6 +48,7 @@ __all__ = [
     "tuned_ist",
     "tuned_two_stage",
     "two_stage",
+    "uses_kernel",
     "vamp",
 ]
 
@@ -55,6 +56,7 @@ if TYPE_CHECKING:
     from jaxsparse import extend, files, learn, montecarlo, operators, plot, search, theory
     from jaxsparse import sklearn as sklearn
     from jaxsparse.choosing.choice import Choice, choose_k
+    from jaxsparse.engine.kernel_report import uses_kernel
     from jaxsparse.engine.solution import History, Solution
     from jaxsparse.solvers.basis_pursuit import basis_pursuit
     from jaxsparse.solvers.foba import foba
@@ -91,6 +93,7 @@ else:
     )
     _MODULES = {
         "choosing.choice": ("Choice", "choose_k"),
+        "engine.kernel_report": ("uses_kernel",),
         "engine.solution": ("History", "Solution"),
         "solvers.lasso": ("lasso_path",),
         "steps.status": ("Status",),

@@ -33,7 +33,7 @@ def x64():
 
 @pytest.fixture
 def kernels():
-    from jaxsparse.engine.primitive import usable_kernels
+    from jaxsparse.engine.kernels import usable_kernels
 
     found = usable_kernels()
     if not found or jax.default_backend() != "cpu":

@@ -5,7 +5,7 @@ import json
 import math
 import os
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -109,3 +109,9 @@ def from_first_process(message: bytes) -> bytes:
     size = int(multihost_utils.broadcast_one_to_all(np.int32(len(message))))
     padded = np.frombuffer(message[:size].ljust(size + 1, b"\0"), np.uint8)
     return multihost_utils.broadcast_one_to_all(padded).astype(np.uint8)[:size].tobytes()
+
+
+def has_a_mesh(arrays: Iterable[Any]) -> bool:
+    """Whether they, or the code that is being traced, may be spread over devices."""
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
+    return any(mesh.size > 1 for mesh in meshes)

@@ -3,7 +3,7 @@
 All that jaxsparse uses of `jax.extend`, `jax.interpreters` and undocumented attributes is here.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -19,6 +19,9 @@ Tangents = Sequence[Array | None]  # None stands for zero
 SHOWS_EXPORTS = hasattr(getattr(mlir, "LoweringParameters", None), "for_export")
 """Whether a lowering can tell that it is for `jax.export`. If not, each is taken to be."""
 
+CAN_TRANSPOSE = hasattr(ad, "primitive_transposes") and hasattr(ad, "is_undefined_primal")
+"""Whether a primitive can be linear. If not, none may be used as if it were."""
+
 
 class Primitive:
     """A function of a hashable `static` and a list of arrays, with rules of its own.
@@ -31,6 +34,8 @@ class Primitive:
         batched: From leaves, and which of them have a new first axis, to results that all have it.
         differentiated: From leaves and their tangents to results and theirs.
         lowered: From leaves, `on_cpu` and `exporting` to the results, in plain JAX.
+        transposed: If it is linear in some leaves: from the leaves, with None for those, and the
+            results' cotangents to those of the leaves.
     """
 
     def __init__(
@@ -42,6 +47,7 @@ class Primitive:
         batched: Callable[[Any, Leaves, Sequence[bool]], Leaves],
         differentiated: Callable[[Any, Leaves, Tangents], tuple[Leaves, Tangents]],
         lowered: Callable[..., Leaves],
+        transposed: Callable[[Any, Tangents, Tangents], Tangents] | None = None,
     ) -> None:
         self._primitive = primitive = core.Primitive(name)
         primitive.multiple_results = True
@@ -51,15 +57,29 @@ class Primitive:
         ad.primitive_jvps[primitive] = partial(_differentiated, differentiated)
         mlir.register_lowering(primitive, partial(_lowered, lowered, False))
         mlir.register_lowering(primitive, partial(_lowered, lowered, True), platform="cpu")
+        if transposed and CAN_TRANSPOSE:
+            ad.primitive_transposes[primitive] = partial(_transposed, transposed)
 
     def __call__(self, static: Any, leaves: Leaves) -> list[Array]:
         return self._primitive.bind(*leaves, static=static)
 
-    def static_in(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """The `static` of the call that a function makes, or None if it makes none itself."""
-        equations = jax.make_jaxpr(function)(*arguments).eqns
-        calls = (equation for equation in equations if equation.primitive is self._primitive)
-        return next((call.params["static"] for call in calls), None)
+    def calls_in(
+        self, function: Callable[..., Any], *arguments: Any, nested: bool = True
+    ) -> list[tuple[Any, list[Any]]]:
+        """The `static` and the types of the leaves, for each call that a function makes.
+
+        Args:
+            nested: Whether to look inside `jit` and loops too.
+        """
+
+        def calls(program: Any) -> Iterator[tuple[Any, list[Any]]]:
+            for equation in program.eqns:
+                if equation.primitive is self._primitive:
+                    yield equation.params["static"], [leaf.aval for leaf in equation.invars]
+                for inner in core.jaxprs_in_params(equation.params) if nested else ():
+                    yield from calls(inner)
+
+        return list(calls(jax.make_jaxpr(function)(*arguments)))
 
 
 def _types(rule: Callable[..., Any], *leaves: Any, static: Any) -> list[Any]:
@@ -89,6 +109,11 @@ def _differentiated(rule: Callable[..., Any], leaves: Leaves, tangents: Any, *, 
         ad.Zero(jax.typeof(result).to_tangent_aval()) if tangent is None else tangent
         for result, tangent in zip(results, found, strict=True)
     ]
+
+
+def _transposed(rule: Callable[..., Any], cotangents: Any, *leaves: Any, static: Any) -> Any:
+    known = [None if ad.is_undefined_primal(leaf) else leaf for leaf in leaves]
+    return rule(static, known, [None if isinstance(c, ad.Zero) else c for c in cotangents])
 
 
 def _lowered(

@@ -3,6 +3,9 @@
 The CPU kernels use the same numbers.
 """
 
+import numpy as np
+from numpy.typing import DTypeLike
+
 __all__ = ["CORRELATION", "DRIFT", "FITTED_COEFFICIENT", "RANK_CUTOFF", "STEP", "UNIT_PRODUCT"]
 
 # What a step computes
@@ -54,3 +57,8 @@ STALLED_SLOPE = 8
 
 LINEAR_SOLVE = 1000
 """The residual at which a system on unit atoms counts as solved. In epsilons of its terms."""
+
+
+def default_gap_tol(dtype: DTypeLike) -> float:
+    """The relative duality gap at which a convex solver stops."""
+    return float(np.finfo(dtype).eps) ** (2 / 3)

@@ -16,7 +16,7 @@ def run(arguments: argparse.Namespace) -> int:
     import jax
 
     from jaxsparse.basics.devices import cores
-    from jaxsparse.engine.primitive import usable_kernels
+    from jaxsparse.engine.kernels import usable_kernels
 
     kernels = usable_kernels()
     devices = Counter(device.device_kind for device in jax.devices())

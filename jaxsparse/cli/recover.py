@@ -126,7 +126,7 @@ def _solver_options(arguments: argparse.Namespace) -> tuple[dict[str, Any], bool
     stops_itself = solver == "stomp" or "nonnegative" in options
     by_tolerance = solver in K_OR_TOLERANCE and (stops_itself or {"atol", "rtol"} & set(options))
     chooses = not (solver in WITHOUT_K or "k" in options or by_tolerance)
-    if chooses and (solver == "somp" or "groups" in options):
+    if chooses and (solver == "somp" or "groups" in options or options.get("joint")):
         arguments.refuse("k is chosen only for single atoms of one signal; pass -k")
     return options, chooses
 

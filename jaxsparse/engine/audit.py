@@ -54,7 +54,8 @@ def solution_of(answer: Answer, matrix: Scaled, task: Task, outcome: Outcome) ->
         )
         misses = partial(_misses_the_fit, exact, *lax.stop_gradient((A, problem, returned, r)))
         inaccurate |= replace_if(claims_a_fit, misses, jnp.array(False))
-    overflows = ~(jnp.isfinite(x.values).all() & jnp.isfinite(residual_norm * problem.y_scale))
+    finite = jnp.isfinite(x.values).all() & jnp.isfinite(residual_norm * problem.y_scale)
+    overflows = ~problem.in_all_channels(finite)
     for flag, verdict in [
         (inaccurate & jnp.isin(status, jnp.array(FINISHED, jnp.int32)), Status.INACCURATE),
         (overflows & (status != Status.DIVERGED), Status.NONFINITE),
@@ -130,6 +131,7 @@ def _misses_the_fit(
     else:
         matches = A.rmv_on(x.indices, r)
     lengths = A.atom_lengths(x.indices)
+    matches = jnp.where(x.values == 0, problem.projected(matches), matches)
     slope = problem.over_channels(norm(matches / lengths))
     if not exact:  # near the fit, the residual is too flat to pick the best iterate more finely
         return slope > rounding.STALLED_SLOPE * epsilon(r) ** 0.5 * problem.y_norm

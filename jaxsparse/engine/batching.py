@@ -140,7 +140,7 @@ def posed_for(settings: Settings, prepared: Prepared, request: Request) -> Posed
 
 def task_of(settings: Settings, matrix: Scaled, request: Request) -> Task:
     valid = settings.algorithm.filled(request.parameters).is_valid()
-    return posed(matrix, request, settings.max_k, settings.joint, valid)
+    return posed(matrix, request, settings.max_k, settings.joint, valid, settings.nonnegative)
 
 
 def solve_on_threads(settings: Settings, plan: Plan, source: Source, requests: Request) -> Solution:

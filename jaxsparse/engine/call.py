@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsparse.basics import checks
 from jaxsparse.basics.checks import Count, Data
+from jaxsparse.basics.parameters import sign_constraint
 from jaxsparse.engine import fields, grouping, observing, primitive, sparsity, whitened
 from jaxsparse.engine import options as shared
 from jaxsparse.engine.job import Operands, Request, Settings, Source
@@ -44,10 +45,12 @@ def call(
         k: None for the algorithm's `default_k`.
         options: The shared options that the caller gave.
         takes: The `TypedDict` of those that this solver has.
-        **rules: Any of these. `joint=True` reads the rows of y as channels with one support.
-            `warm_start=False` refuses `x0`. `renormalize=False` leaves the atoms' lengths alone
-            when kept atoms are taken out of them. `normalize` gives that option's default.
-            `groups` is that option, for a solver that has it as an argument of its own.
+        **rules: Any of these. `joint=True` reads the rows of y as channels with one support, for
+            an algorithm that joins them itself by `problem.over_channels`. `nonnegative=True` sets
+            `problem.nonnegative`. `warm_start=False` refuses `x0`. `renormalize=False` leaves the
+            atoms' lengths alone when kept atoms are taken out of them. `normalize` gives that
+            option's default. `groups` is that option, for a solver that has it as an argument of
+            its own.
     """
     with jax.transfer_guard("allow"):  # options go to the device, and checks come back
         settings, operands, lent = checked(name, algorithm, A, y, k, options, takes, **rules)
@@ -65,6 +68,7 @@ def checked(
     takes: type = shared.Options,
     *,
     joint: bool = False,
+    nonnegative: bool = False,
     warm_start: bool = True,
     renormalize: bool = True,
     normalize: bool = True,
@@ -77,6 +81,10 @@ def checked(
     shared.check_names(name, options, takes)
     matrix, signals = matrix_and_signals(A, y)
     (m, n), search = matrix.shape, options.get("search")
+    by_groups = not joint and grouping.is_joint(
+        name, kind.takes_groups, options.get("joint", False)
+    )
+    joint, nonnegative = joint or by_groups, sign_constraint(nonnegative, matrix, signals)
     if joint and signals.size == 0:
         raise ValueError(f"{name} needs at least one channel, but y has shape {signals.shape}")
     dtype = _working_dtype(matrix, signals, search)
@@ -85,7 +93,7 @@ def checked(
     whiten = checks.flag("whiten", options.get("whiten", False))
     if search is not None or isinstance(matrix, Searchable):
         _check_suits_an_index(
-            whiten=whiten, observed=observed is not None, groups=groups is not None
+            whiten=whiten, observed=observed is not None, groups=groups is not None, joint=by_groups
         )
     if whiten and (as_matrix := whitened.matrix_to_whiten(matrix, dtype)) is not None:
         matrix = as_matrix
@@ -119,6 +127,7 @@ def checked(
         keep_best=shared.keeps_best(options.get("iterate", "best" if best else "last")),
         history_rows=int(cap) if history else None,
         joint=joint and signals.ndim == 2,
+        nonnegative=nonnegative,
         stops_short=answer == Answer.NEARS_FIT and loose,
         step_bound=step_bound(cap) if answer == Answer.STEPS else None,
     )
@@ -136,6 +145,8 @@ def checked(
         observed=observed,
         **(shared.tolerances(options, dtype) if "atol" in takes.__annotations__ else {}),
     )
+    if by_groups and settings.joint:
+        groups = grouping.across_channels(groups, n)
     return settings, *_operands(Source(matrix, keep, groups), search, request)
 
 

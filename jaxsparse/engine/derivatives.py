@@ -5,7 +5,7 @@ what the steps left, the steps are taken again and differentiated.
 """
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,10 +15,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxsparse.basics import checks
+from jaxsparse.basics import checks, primitives
+from jaxsparse.basics.devices import has_a_mesh
 from jaxsparse.basics.primitives import Leaves, Primitive, Tangents
 from jaxsparse.basics.tangents import NoDerivativeError
-from jaxsparse.engine import batching, optimality
+from jaxsparse.engine import batching, fit_gradient, optimality
 from jaxsparse.engine.job import Job, Operands
 from jaxsparse.engine.loop import CHECKPOINTS
 from jaxsparse.engine.placement import automatically, within_mesh_of
@@ -53,6 +54,7 @@ def with_tangents(
             "this solver's derivative in its own parameters is zero, because it holds the support "
             "fixed; pass them through jax.lax.stop_gradient, or learn steps with js.learn.Unrolled"
         )
+        parameters = ()
     moving = {i: tangents[i] for i in (*A, y, *parameters) if tangents[i] is not None}
     if not moving:
         return (fields := solve(job, leaves)), [None] * len(fields)
@@ -65,13 +67,25 @@ def with_tangents(
                 return result
             obstacle = result.reason
         fields = solve(job, leaves)
-        found = _differentiated(job, False, list(fields), list(leaves), moving)[1]
+        rule = _of_the_optimum
+        if _has_gradient_kernel(job, leaves):
+            rule = partial(fit_gradient.tangents, rule)
+        found = rule(job, list(fields), list(leaves), moving)
     if obstacle := obstacle or _unfinished(answer, job.solution(fields)):
         _warn(
             f"{obstacle}, so the derivative is not that of the x returned, but that of the "
             "optimum on its support"
         )
     return fields, found
+
+
+def _has_gradient_kernel(job: Job, leaves: Leaves) -> bool:
+    is_a_fit = job.settings.answer in (Answer.FIT, Answer.NEARS_FIT)
+    return is_a_fit and job.native != "0" and primitives.CAN_TRANSPOSE and not has_a_mesh(leaves)
+
+
+def _of_the_optimum(job: Job, fields: list[Array], leaves: list[Array], moving: Moving) -> Tangents:
+    return _differentiated(job, False, fields, leaves, moving)[1]
 
 
 def _warn(message: str) -> None:
@@ -138,13 +152,22 @@ def _differentiated(
 def _by_optimality(job: Job, leaves: list[Array], fields: list[Array]) -> list[Array]:
     operands, settings = job.operands(leaves), job.settings
     (_, keep, groups), request, _ = operands
+    groups = groups and replace(groups, joint=False)  # no axis of channels is named here
     algorithm = settings.algorithm.filled(request.parameters)
     A, kept = _matrix(operands), 0 if keep is None else len(keep)
     if request.observed is not None:
         A = Masked.of(A, request.observed)
     goal = optimality.Goal(A, request.y, algorithm.penalty(), algorithm.radius(), groups)
-    solution = optimality.attached(job.solution(fields), goal, settings.normalize, kept)
-    return jax.tree.leaves(solution)
+    solution = job.solution(fields)
+    if settings.nonnegative:
+        solution = _without_zeros(solution)
+    return jax.tree.leaves(optimality.attached(solution, goal, settings.normalize, kept))
+
+
+def _without_zeros(slots: Any) -> Any:
+    """A coefficient that x ≥ 0 holds at 0 stays there, though its group or channels are in use."""
+    history = {"history": _without_zeros(slots.history)} if getattr(slots, "history", None) else {}
+    return replace(slots, mask=slots.mask & (slots.values != 0), **history)
 
 
 def _by_steps(job: Job, leaves: list[Array], fields: list[Array]) -> list[Array]:

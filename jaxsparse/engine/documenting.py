@@ -14,6 +14,7 @@ _MEANINGS = {
     "max_steps": "The most steps to take.",
     "observed": "Booleans of shape (m,) or (batch, m): which entries of y were measured.",
     "groups": "An integer label for each column. Groups enter and leave whole, and k counts them.",
+    "joint": "Take the rows of y for channels that share one support (MMV).",
     "keep": "Columns that are always in use, such as an intercept. They count towards k.",
     "x0": "An estimate to start from.",
     "whiten": "Solve the equivalent system with orthonormal rows, which often recovers more.",
@@ -48,6 +49,7 @@ def with_shared_options(*, without: str = "") -> Callable[[F], F]:
 
 
 def with_options(docstring: str | None, takes: type, without: list[str]) -> str:
+    without = [*without, *["joint"] * ("groups" in without)]
     entries = (
         textwrap.fill(f"{name}: {meaning}", 96, initial_indent=" " * 4, subsequent_indent=" " * 8)
         for name, meaning in _MEANINGS.items()

@@ -66,7 +66,8 @@ def _fields(kind: type[Algorithm]) -> dict[str, Parameter]:
     _self, *parameters = inspect.signature(kind.__init__).parameters.values()
     named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     for parameter in named:
-        if parameter.name in ("A", "y", "k", "options", *Options.__annotations__):
+        # A field named `joint` is allowed, and hides the shared option.
+        if parameter.name in {"A", "y", "k", "options", *Options.__annotations__} - {"joint"}:
             raise TypeError(
                 f"{kind.__name__} has a field {parameter.name!r}, which every solver already "
                 "takes; rename it. A step finds k, max_k and x0 in `problem`"

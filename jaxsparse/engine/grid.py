@@ -80,6 +80,21 @@ class Flattening:
         """Each with the two axes in front, of length 1 where it does not vary."""
         return [self._flat(leaf, self.grid.axes_of(i)) for i, leaf in enumerate(leaves)]
 
+    def flattened_result(self, array: Array) -> Array:
+        """The same for an array that has every axis of the grid. `restored` undoes it."""
+        return self._flat(array, list(range(len(self.sizes))))
+
+    def summed(self, cotangent: Array, place: int, leaf: Array) -> Array:
+        """The cotangent of a leaf, from one with the two axes in front and the others merged."""
+
+        def spread(leaf: Array) -> Array:
+            flat = self._flat(leaf, self.grid.axes_of(place))
+            return jnp.broadcast_to(
+                flat.reshape(*flat.shape[:2], cotangent.shape[2]), cotangent.shape
+            )
+
+        return jax.linear_transpose(spread, leaf)(cotangent)[0]
+
     def restored(self, array: Array) -> Array:
         order = [*self.groups[0], *self.groups[1]]
         array = array.reshape((*(self.sizes[axis] for axis in order), *array.shape[2:]))

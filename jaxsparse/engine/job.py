@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxsparse.engine.fields import Outline
-from jaxsparse.engine.grid import Grid
+from jaxsparse.engine.grid import Flattening, Grid
 from jaxsparse.engine.placement import Placement
 from jaxsparse.engine.solution import History, Solution
 from jaxsparse.operators.algebra import Operator
@@ -37,6 +37,7 @@ class Settings:
     keep_best: bool
     history_rows: int | None  # None if no history is kept
     joint: bool  # whether the rows of y are channels with one support
+    nonnegative: bool  # whether fits and thresholds keep x ≥ 0
     stops_short: bool  # whether a tolerance may end it before the limit that it nears
     step_bound: int | None  # on `max_steps`, where the steps may have to be differentiated
 
@@ -81,6 +82,12 @@ class Job:
 
     def operands(self, leaves: Any) -> Operands:
         return jax.tree.unflatten(self.structure, leaves)
+
+    def flattened(self, leaves: Any) -> tuple[Flattening, Operands]:
+        """The operands with an axis of matrices and one of signals in place of the grid's."""
+        matrix_leaves = len(jax.tree.leaves(self.operands(leaves).source))
+        flattening = Flattening.of(self.grid, leaves, matrix_leaves)
+        return flattening, self.operands(flattening.flattened(leaves))
 
     def solution(self, fields: Any) -> Solution:
         n, has_history = self.settings.shape[1], self.settings.history_rows is not None

@@ -20,7 +20,9 @@ from jaxsparse.engine.job import Settings
 from jaxsparse.engine.scaling import Scaled, Task
 from jaxsparse.engine.searching import Steps, steps_of
 from jaxsparse.engine.solution import Solution
+from jaxsparse.native.polling import interruptible
 from jaxsparse.steps.algorithm import Algorithm, Answer, DenseAlgorithm, GrowingAlgorithm
+from jaxsparse.steps.problem import CHANNELS, Problem
 from jaxsparse.steps.spans import GramSpan, holds, is_span, without_spans
 from jaxsparse.steps.state import State
 from jaxsparse.steps.status import RUNNING, Status
@@ -118,21 +120,24 @@ class Loop:
         with conformity.explaining_errors():
             new, candidates = self.steps.step(old, candidates)
         new = self._tested(conformity.next_state(algorithm, old, new))
+        new = new._replace(verdict=_of_any_channel(problem, new.verdict))
 
-        stalled = repeats = jnp.asarray(algorithm.repeats(A, old, new))
+        stalled = repeats = problem.in_all_channels(algorithm.repeats(A, old, new))
         if landmark is not None:
             period = t + 1 - (1 << 31 - lax.clz(t | 1))
-            repeats |= algorithm.repeats(A, landmark, new) & (period >= self.steps.shortest_cycle)
-        ceiling = DIVERGENCE_FACTOR * jnp.maximum(problem.y_norm, first_norm)
-        finite, active = jnp.isfinite(new.residual_norm), self._active(progress)
+            cycles = problem.in_all_channels(algorithm.repeats(A, landmark, new))
+            repeats |= cycles & (period >= self.steps.shortest_cycle)
+        size = problem.over_channels(new.residual_norm)
+        ceiling = DIVERGENCE_FACTOR * jnp.maximum(problem.y_norm, problem.over_channels(first_norm))
+        finite, active = jnp.isfinite(size), self._active(progress)
         new = new.stop_if(repeats & (new.verdict == RUNNING), Status.STATIONARY)
-        new = new.stop_if(~finite | (new.residual_norm > ceiling), Status.DIVERGED)
+        new = new.stop_if(~finite | (size > ceiling), Status.DIVERGED)
 
         taken = active & ~stalled & finite
         state = self._held(taken, old, new)
         state = state._replace(verdict=jnp.where(active, new.verdict, old.verdict))
         if best is not None:
-            better = state.residual_norm < best[1]
+            better = problem.over_channels(state.residual_norm) < problem.over_channels(best[1])
             if self.is_met is not None:
                 better |= state.verdict == Status.CONVERGED
             best = select(better, _iterate(state), best)
@@ -141,8 +146,8 @@ class Loop:
         if history is not None:
             row = _iterate(self._readout(state))
             history = jax.tree.map(lambda past, now: with_entry(past, t, now), history, row)
-        count = num_steps + taken
-        return Progress(t + 1, count, state, candidates, first_norm, best, landmark, history)
+        t, count = interruptible(t + 1, problem.y), num_steps + taken
+        return Progress(t, count, state, candidates, first_norm, best, landmark, history)
 
     def outcome(self, end: Progress) -> Outcome:
         A, problem = self.steps.A, self.steps.problem
@@ -163,7 +168,8 @@ class Loop:
             # Only the audit may say that the tolerance was met.
             answer = answer.stop_if(answer.verdict == Status.CONVERGED, Status.STATIONARY)
         x, residual_norm = _iterate(answer)
-        is_warm_start = (residual_norm == end.first_residual_norm) & (problem.x0 is not None)
+        is_first = problem.in_all_channels(residual_norm == end.first_residual_norm)
+        is_warm_start = is_first & (problem.x0 is not None)
         return Outcome(x, residual_norm, answer.verdict, end.num_steps, history, is_warm_start)
 
     def _tested(self, state: State) -> State:
@@ -223,6 +229,14 @@ def _reversible_loop(bound: Any, unfinished: Callable, advance: Callable, carry:
         return lax.cond(unfinished(carry), inner, lambda carry: carry, carry), None
 
     return lax.scan(part, carry, length=CHECKPOINTS)[0]
+
+
+def _of_any_channel(problem: Problem, verdict: Int[Array, ""]) -> Int[Array, ""]:
+    """Channels stop together."""
+    if not problem.joint:
+        return verdict
+    found = lax.pmax(jnp.where(verdict == RUNNING, -1, verdict), CHANNELS)
+    return jnp.where(found < 0, jnp.int32(RUNNING), found)
 
 
 def _iterate(state: State) -> Iterate:

@@ -5,15 +5,14 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
 from jaxsparse.basics import stacks
 from jaxsparse.basics.devices import cores, on_one_cpu
 from jaxsparse.engine import batching
-from jaxsparse.engine.grid import Flattening
-from jaxsparse.engine.job import Job, Operands, Request, Settings, Source
+from jaxsparse.engine.job import Job, Request, Settings, Source
+from jaxsparse.engine.kernels import by_kernel
 from jaxsparse.engine.placement import (
     Placement,
     any_split,
@@ -23,27 +22,11 @@ from jaxsparse.engine.placement import (
     within_mesh_of,
 )
 from jaxsparse.engine.plan import Plan, Workload, plan_for
-from jaxsparse.native import calls, loader
+from jaxsparse.native import loader
 from jaxsparse.operators.algebra import Operator
 from jaxsparse.steps.algorithm import Algorithm
 from jaxsparse.steps.index import Searchable
 from jaxsparse.steps.sharded import Axes
-
-
-def has_kernel(settings: Settings, operands: Operands) -> bool:
-    (A, keep, groups), request, _ = operands
-    return (
-        vars(settings.algorithm.kind).get("_kernel") is not None
-        and not isinstance(A, Operator)
-        and request.y.dtype.kind == "f"
-        and keep is None
-        and groups is None
-        and not (settings.whiten and request.observed is not None)
-        and settings.history_rows is None
-        and not settings.joint
-        and not settings.fits_to_stop
-        and not (settings.whiten and settings.shape[0] > settings.shape[1])
-    )
 
 
 def placement_of(job: Job, leaves: Sequence[Any]) -> Placement | None:
@@ -64,16 +47,31 @@ def placement_of(job: Job, leaves: Sequence[Any]) -> Placement | None:
     return Placement(anywhere.mesh, tuple(batch), columns.axes if columns else ())
 
 
+def sharding_refusal(job: Job, leaves: Sequence[Any]) -> str | None:
+    """Why no kernel can run on leaves that lie as these do, or None if one can."""
+    placement = _kernel_placement(job, leaves)
+    if placement is None and hidden_split(leaves):
+        return "the devices cannot share the batch evenly"
+    return "the columns of A are split over devices" if placement and placement.columns else None
+
+
+def _kernel_placement(job: Job, leaves: Sequence[Any]) -> Placement | None:
+    placement = job.placement or placement_of(job, leaves)
+    if placement is None and (hidden := hidden_split(leaves)):
+        # The compiler cannot split a kernel, and would have every device solve every problem.
+        return Placement.along_a_batch(hidden, job.grid.sizes(leaves))
+    return placement
+
+
 def lowered(job: Job, leaves: Sequence[Array], on_cpu: bool, exporting: bool) -> list[Array]:
     """The leaves of the solution. Only the form that is used is traced."""
-    kernels = loader.kernels(job.native) if on_cpu and not exporting else None
-    placement = job.placement or placement_of(job, leaves)
-    if kernels and placement is None and (hidden := hidden_split(leaves)):
-        # The compiler cannot split a kernel, and would have every device solve every problem.
-        placement = Placement.along_a_batch(hidden, job.grid.sizes(leaves))
-        kernels = kernels if placement else None
+    usable = on_cpu and not exporting and not sharding_refusal(job, leaves)
+    kernels = loader.kernels(job.native) if usable else None
+    placement = (
+        _kernel_placement(job, leaves) if kernels else job.placement or placement_of(job, leaves)
+    )
     columns = placement.columns if placement else ()
-    solve = partial(_on_one_device, job, None if columns else kernels, on_cpu, columns)
+    solve = partial(_on_one_device, job, kernels, on_cpu, columns)
     with within_mesh_of(leaves):
         if placement is None:
             return solve(*leaves)
@@ -98,18 +96,17 @@ def on_threads(job: Job, leaves: Sequence[Array]) -> list[Array] | None:
 def _on_one_device(
     job: Job, kernels: loader.Kernels | None, on_cpu: bool, columns: Axes, *leaves: Array
 ) -> list[Array]:
+    if kernels:
+        return by_kernel(kernels, job, leaves)
     settings, (source, request, _) = job.settings, job.operands(leaves)
-    if not kernels and not job.grid.axes:
+    if not job.grid.axes:
         storage = _plan(settings, source, request, 1, on_cpu, columns).storage
         return jax.tree.leaves(batching.solve_one(settings, source, request, storage, columns))
-    flattening, (sources, requests, _) = _flattened(job, leaves)
+    flattening, (sources, requests, _) = job.flattened(leaves)
     sources, signals = jax.tree.map(lambda leaf: leaf.squeeze(1), sources), flattening.shape[1]
-    if kernels:
-        fields = _by_kernel(settings, kernels, sources, requests, signals)
-    else:
-        own = batching.has_own_patterns(requests)
-        plan = _plan(settings, source, request, signals, on_cpu, columns, own_patterns=own)
-        fields = jax.tree.leaves(batching.solve_grid(settings, plan, columns, sources, requests))
+    own = batching.has_own_patterns(requests)
+    plan = _plan(settings, source, request, signals, on_cpu, columns, own_patterns=own)
+    fields = jax.tree.leaves(batching.solve_grid(settings, plan, columns, sources, requests))
     return [flattening.restored(field) for field in fields]
 
 
@@ -141,43 +138,10 @@ def _plan(
     return plan_for(work)
 
 
-def _by_kernel(
-    settings: Settings, kernels: loader.Kernels, sources: Source, requests: Request, signals: int
-) -> list[Array]:
-    algorithm, A = settings.algorithm.filled(requests.parameters), sources.A
-    assert not isinstance(A, Operator) and algorithm._kernel is not None
-    numbers, constants = algorithm._for_kernel(A.dtype, settings.shape[1])
-    shared = {name: getattr(requests, name) for name in ("k", "max_steps", "atol", "rtol")}
-    observed = requests.observed
-    if observed is not None and not batching.has_own_patterns(requests):
-        A, observed = jnp.where(observed.mT, A, 0), None  # so that signals can share a Gram matrix
-    return calls.solve(
-        kernels,
-        A,
-        requests.y,
-        requests.x0,
-        observed,
-        shared | numbers,
-        signals=signals,
-        slots=settings.slots,
-        method=algorithm._kernel,
-        normalize=settings.normalize,
-        keep_best=settings.keep_best,
-        whiten=settings.whiten,
-        **constants,
-    )
-
-
-def _flattened(job: Job, leaves: Sequence[Array]) -> tuple[Flattening, Operands]:
-    matrix_leaves = len(jax.tree.leaves(job.operands(leaves).source))
-    flattening = Flattening.of(job.grid, leaves, matrix_leaves)
-    return flattening, job.operands(flattening.flattened(leaves))
-
-
 @partial(jax.jit, static_argnums=0)
 def _requests(job: Job, leaves: Sequence[Array]) -> Request:
     """Those for the one matrix."""
-    return stacks.index(_flattened(job, leaves)[1].request, 0)
+    return stacks.index(job.flattened(leaves)[1].request, 0)
 
 
 def _spec(job: Job, placement: Placement, position: int) -> PartitionSpec:

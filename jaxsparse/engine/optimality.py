@@ -44,7 +44,7 @@ class Goal(NamedTuple):
 def attached(solution: Solution, goal: Goal, normalize: bool, kept: int) -> Solution:
     """The same solution, with derivatives. Its first `kept` slots bear no penalty."""
     equality = isinstance(goal.radius, float) and goal.radius == 0
-    if equality and goal.groups is None:
+    if equality and goal.groups is None and goal.y.ndim == 1:
         goal = goal._replace(penalty=None)
     if goal.y.ndim == 2 and goal.penalty is None:  # channels are then fitted one by one
         return jax.vmap(lambda own, y: attached(own, goal._replace(y=y), normalize, kept))(
@@ -86,7 +86,7 @@ def _level(attach: Callable[..., Solution], goal: Goal, solution: Solution) -> A
 
     def miss(level: Array, goal: Any, solution: Solution) -> Array:
         lasso = goal._replace(penalty=goal.penalty.times(level))
-        return attach(lasso, solution).residual_norm - goal.radius
+        return safe_norm(attach(lasso, solution).residual_norm.ravel()) - goal.radius
 
     def response(level: Array, arguments: Any, tangents: Any) -> Array:
         slope = jax.jvp(lambda level: miss(level, *arguments), (level,), (jnp.ones_like(level),))[1]
@@ -96,9 +96,15 @@ def _level(attach: Callable[..., Solution], goal: Goal, solution: Solution) -> A
     (A, y, penalty, radius, _), x = lax.stop_gradient((goal, _dense(solution, solution.n)))
     assert penalty is not None and radius is not None
     image, y_scale = as_operator(A).mv(x), power_of_two_near(jnp.abs(y).max())
-    work = inner((y - image) / y_scale, image / y_scale)
-    level = quotient(work, penalty.value(x) / y_scale) * y_scale
+    work = inner(((y - image) / y_scale).ravel(), (image / y_scale).ravel())
+    cost = _on_channels(penalty.value, x).ravel()[0]
+    level = quotient(work, cost / y_scale) * y_scale
     return with_tangent(response, jnp.where(radius > 0, jnp.maximum(level, 0), 0), goal, solution)
+
+
+def _on_channels(function: Callable[..., Any], x: Array, *arguments: Any) -> Any:
+    """`function(x, *arguments)`, for each row of them all if x has one for each channel."""
+    return (jax.vmap(function, axis_name=CHANNELS) if x.ndim == 2 else function)(x, *arguments)
 
 
 def _dense(slots: Slots, n: int) -> Array:
@@ -199,11 +205,9 @@ def _optimum_by_products(A: Operator, penalty: Penalty, slots: Slots, y: Array) 
     y_scale, x = power_of_two_near(jnp.abs(lax.stop_gradient(y)).max()), _dense(slots, A.shape[1])
 
     def imbalance(z: Array, A: Operator, y: Array, penalty: Penalty, scales: Array) -> Array:
-        gradient = (
-            jax.vmap(penalty.gradient, axis_name=CHANNELS) if y.ndim == 2 else penalty.gradient
-        )
         x = jnp.where(scales > 0, z * scales, 0)
-        return jnp.where(scales > 0, (gradient(x) - A.rmv(y - A.mv(x))) * scales, z)
+        force = _on_channels(penalty.gradient, x) - A.rmv(y - A.mv(x))
+        return jnp.where(scales > 0, force * scales, z)
 
     def coefficients(A: Operator, y: Array, penalty: Penalty, x: Array, scale: Array) -> Array:
         lengths = lax.stop_gradient(A).column_norms(y.dtype)
@@ -229,36 +233,34 @@ def _in_use(penalty: Penalty, x: Array) -> Array:
 def _least_penalty(goal: Goal, slots: Slots) -> Slots:
     """Among the solutions of Ax = y on a support of groups, which may leave a choice."""
     A, y, penalty, (m, n) = as_operator(goal.A), goal.y, goal.penalty, goal.A.shape
-    if m * n > MOST_DENSE_ENTRIES:
-        return _fit_by_products(A, slots, y)
+    if y.size * n > MOST_DENSE_ENTRIES:
+        fitted = partial(_fit_by_products, A)
+        return jax.vmap(fitted)(slots, y) if y.ndim == 2 else fitted(slots, y)
     assert penalty is not None
     x, y_scale = _dense(slots, n), power_of_two_near(jnp.abs(lax.stop_gradient(y)).max())
 
-    def parts(v: Array, atoms: Array, y: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """The solution that v picks, and the projection on the moves that leave Ax alone."""
+    @partial(jnp.vectorize, signature="(n),(n,m),(m)->(n),(n)")
+    def parts(v: Array, atoms: Array, y: Array) -> tuple[Array, Array]:
+        """The fit of least norm, and the part of v along the moves that leave Ax alone."""
         inverse = inverse_of(atoms.T)
-
-        def idle(v: Array) -> Array:
-            return v - matmul(matmul(v, atoms), inverse)
-
-        return matmul(y, inverse) + idle(v), idle
+        return matmul(y, inverse), v - matmul(matmul(v, atoms), inverse)
 
     def imbalance(v: Array, atoms: Array, y: Array, penalty: Penalty, scales: Array) -> Array:
-        z, idle = parts(v, atoms, y)
-        force = penalty.gradient(z * scales) * scales
+        least, idle = parts(v, atoms, y)
+        force = _on_channels(penalty.gradient, (least + idle) * scales) * scales
         size = lax.stop_gradient(power_of_two_near(jnp.abs(force).max()))
-        return jnp.where(scales > 0, idle(force / size) + v - idle(v), v)
+        return jnp.where(scales > 0, parts(force / size, atoms, y)[1] + v - idle, v)
 
     def coefficients(A: Operator, y: Array, penalty: Penalty, x: Array, scale: Array) -> Array:
         atoms = A._atoms(jnp.arange(n), y.dtype)
-        lengths = column_norms(lax.stop_gradient(atoms).T) * _in_use(penalty, x)
+        norms = jnp.broadcast_to(column_norms(lax.stop_gradient(atoms).T), x.shape)
+        lengths = norms * jnp.broadcast_to(_in_use(penalty, x), x.shape)
         scales = quotient(jnp.ones_like(lengths), lengths)
-        atoms, relative = atoms * scales[:, None], scales / power_of_two_near(scales.max())
-        z = x / scale * lengths
-        v = root(
-            imbalance, parts(z, *lax.stop_gradient((atoms, y)))[1](z), atoms, y, penalty, relative
-        )
-        return scale * scales * parts(v, atoms, y)[0]
+        atoms = jnp.broadcast_to(atoms, (*x.shape, m)) * scales[..., None]
+        idle = parts(x / scale * lengths, *lax.stop_gradient((atoms, y)))[1]
+        v = root(imbalance, idle, atoms, y, penalty, scales / power_of_two_near(scales.max()))
+        least, idle = parts(v, atoms, y)
+        return scale * scales * (least + idle)
 
     x = with_derivative_of(coefficients, x, A, y / y_scale, penalty, x, y_scale)
     return _showing(x, A, y, y_scale, slots)

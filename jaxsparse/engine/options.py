@@ -43,6 +43,7 @@ class Options(OptionsWithoutK, total=False):
     iterate: Literal["best", "last"]
     search: Searchable | None
     groups: Data | Groups | None
+    joint: bool
 
 
 def check_names(
@@ -51,8 +52,8 @@ def check_names(
     """`own` are the solver's other options."""
     known = list(takes.__annotations__)
     for key in options:
-        if key == "groups" and key not in known:
-            raise grouping.refusal(solver)
+        if key in ("groups", "joint") and key not in known:
+            raise grouping.refusal(solver, key)
         if key not in known:
             raise TypeError(
                 f"{solver} has no option {key!r}; {checks.suggestion(key, [*own, *known])}"

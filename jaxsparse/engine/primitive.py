@@ -8,7 +8,7 @@ import jax
 
 from jaxsparse.basics import primitives
 from jaxsparse.basics.primitives import Leaves, Primitive, Tangents
-from jaxsparse.engine import derivatives, lowering
+from jaxsparse.engine import derivatives, kernels, lowering
 from jaxsparse.engine.grid import Grid
 from jaxsparse.engine.job import Job, Operands, Settings
 from jaxsparse.engine.placement import explicit_sharding, within_mesh_of
@@ -27,17 +27,10 @@ def solve(settings: Settings, operands: Operands) -> Solution:
             if (array := getattr(request, name)) is not None
         }
         grid = grid.enlarged(jax.tree.leaves(marks._replace(request=marks.request._replace(**own))))
-    # A kernel that could not be kept out of an export is not used at all.
-    usable = lowering.has_kernel(settings, operands) and primitives.SHOWS_EXPORTS
+    usable = primitives.SHOWS_EXPORTS and not kernels.refusal(settings, structure, request.y.dtype)
     job = Job(settings, structure, grid, loader.setting() if usable else "0")
     with within_mesh_of(leaves):
         return job.solution(SOLVE(job, leaves))
-
-
-def usable_kernels() -> loader.Kernels:
-    if not primitives.SHOWS_EXPORTS:
-        return loader.Kernels(None, f"JAX {jax.__version__} does not tell when it exports")
-    return loader.kernels(loader.setting())
 
 
 def _run(job: Job, leaves: Leaves) -> Leaves:

@@ -126,7 +126,12 @@ def _without(A: D, kept: Kept, places: Support, renormalize: bool) -> D:
 
 
 def posed(
-    matrix: Scaled, request: Request, max_k: int, joint: bool = False, in_range: ArrayLike = True
+    matrix: Scaled,
+    request: Request,
+    max_k: int,
+    joint: bool = False,
+    in_range: ArrayLike = True,
+    nonnegative: bool = False,
 ) -> Task:
     """`in_range` says whether the algorithm accepts the request's parameters."""
     A, (finite, valid) = matrix.dictionary, _judged(request, jnp.asarray(in_range))
@@ -153,6 +158,7 @@ def posed(
     x0, scale = request.x0, A.scale
     if x0 is not None:
         x0 = jnp.where((y_norm > 0) & (scale > 0), x0 / y_scale / jnp.where(scale > 0, scale, 1), 0)
+        x0 = jnp.maximum(x0, 0) if nonnegative else x0
     problem = Problem(
         y=y,
         k=jnp.where(valid_k & usable, request.k, 0),
@@ -163,6 +169,7 @@ def posed(
         goal=jnp.where(usable, goal, 0),
         y_correlations=None if A.gram is None else A.rmv(y),
         joint=joint,
+        nonnegative=nonnegative,
     )
     tolerance = jnp.where(usable, tolerance, 0)
     return Task(problem, request.max_steps, tolerance, y_whole, y_kept, finite, valid, valid_k)

@@ -146,11 +146,12 @@ def _is_drowned(given: Scaled, rows: Rows, task: Task, state: State) -> Bool[Arr
     noise = jnp.maximum(norm(matmul(rows.map / size, r)), as_white)
     by_chance = noise * jnp.sqrt(2 * math.log(n) / jnp.maximum(rank - used, 1).astype(noise.dtype))
     lengths = A.scales(x.indices) * Sparse.of(rows.lengths, x.indices).values / size
-    terms = problem.over_channels(jnp.abs(x.values) * lengths)
+    terms = jnp.abs(x.values) * lengths
     if A.groups is not None:
-        terms = Sparse.of(
-            A.groups.spread(A.groups.norms(Sparse(x.indices, terms).dense(n))), x.indices
-        ).values
+        of_groups = A.groups.norms(Sparse(x.indices, terms).dense(n))
+        terms = Sparse.of(A.groups.spread(of_groups), x.indices).values
+    if A.groups is None or not A.groups.joint:
+        terms = problem.over_channels(terms)
     weak = (used == 0) | ((x.indices < n) & (terms < problem.over_channels(by_chance))).any()
     noisy = problem.over_channels(state.residual_norm) > rounding.DRIFT * problem.noise_floor
     fits_anything = (used >= rank) & (rank < n)

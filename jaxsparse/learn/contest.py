@@ -16,7 +16,6 @@ from jaxsparse.ensembles.noises import noise_ratio
 from jaxsparse.ensembles.signals import DEFAULT_P, k_for_solver
 from jaxsparse.ensembles.sources import Source
 from jaxsparse.learn.sensing import column_norms
-from jaxsparse.native import loader
 
 _MATRICES, _SIGNALS = 2, 32  # so many signals share the work on a matrix
 BLOCK = _MATRICES * _SIGNALS
@@ -79,7 +78,7 @@ class Contest:
         """For each trial, whether it succeeded and how many steps it took."""
 
         def solved(block: Block) -> Any:
-            return loader.interruptibly(lambda: jax.device_get(self._outcomes(block, keywords)))
+            return jax.device_get(self._outcomes(block, keywords))
 
         successes, steps = zip(*map(solved, blocks), strict=True)
         return np.ravel(successes), np.ravel(steps)

@@ -90,7 +90,8 @@ class Entrant:
             return self(self.styles()[0], A, y, k, min(m, n), self.told(A, x, y))
 
         specs = [((m, n), dtype), ((n,), dtype), ((m,), dtype), ((), np.int32)]
-        job = primitive.SOLVE.static_in(solve, *(jax.ShapeDtypeStruct(*spec) for spec in specs))
+        types = (jax.ShapeDtypeStruct(*spec) for spec in specs)
+        job, _ = next(iter(primitive.SOLVE.calls_in(solve, *types, nested=False)), (None, None))
         return job.settings if job and loader.kernels(job.native) else None
 
     def max_steps(self, settings: Settings, k: int, limit: int) -> int:

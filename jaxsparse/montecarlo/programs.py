@@ -161,7 +161,7 @@ def solver_program(
 
 def solve_by_kernel(program: Program, mesh: Mesh, *arguments: Any) -> Answers:
     """Those of all cells."""
-    solved, seconds = loader.interruptibly(lambda: _timed(program, *arguments))
+    solved, seconds = _timed(program, *arguments)
     solution = fetched(solved, mesh)
     each = np.full(solution.status.shape, seconds / solution.status.size * mesh.size)
     x = x_in_numpy(solution)

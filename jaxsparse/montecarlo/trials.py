@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from jaxsparse.basics.devices import SPLIT, WHOLE, cores, fetched, replicated
-from jaxsparse.engine.primitive import usable_kernels
+from jaxsparse.engine.kernels import usable_kernels
 from jaxsparse.ensembles.drawing import check_draws_from_key
 from jaxsparse.ensembles.noises import noise_ratio
 from jaxsparse.ensembles.signals import DEFAULT_P
@@ -28,7 +28,7 @@ from jaxsparse.montecarlo.metrics import Answers, Judge
 from jaxsparse.montecarlo.programs import Program, Spec
 from jaxsparse.montecarlo.tasks import Cell, Task
 from jaxsparse.montecarlo.totals import Columns
-from jaxsparse.native import calls, loader
+from jaxsparse.native import calls, interrupts
 from jaxsparse.operators.algebra import Operator
 from jaxsparse.steps.status import Status
 
@@ -132,7 +132,7 @@ class Bench:
                     yield from filter(None, pool.map(run_chunk, work))
                 except BaseException:
                     stop.set()
-                    with loader.interrupting():
+                    with interrupts.interrupting():
                         pool.shutdown()
                     raise
         if errors:
@@ -159,7 +159,8 @@ class Bench:
         source, noise, static_k = cell.signal_kind
         check_draws_from_key("signal", source, self._key_spec, cell.n, cell.k)
         plain = not source.function and source.name in calls.SIGNALS and noise.name in calls.NOISES
-        plain &= not isinstance(self._A, Operator) and self._A.dtype == jnp.result_type(float)
+        usual = (jnp.result_type(float), jnp.result_type(complex))
+        plain &= not isinstance(self._A, Operator) and self._A.dtype in usual
         kernels, cells = self._draws if plain else None, self._cells[cell.signal_kind]
         # Trials on a fixed matrix share its passes already.
         shared = kernels and self._fixed is None and not self._timed

@@ -3,25 +3,21 @@
 import ctypes
 import hashlib
 import os
-import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import TypeVar
 
 import jax
 
-T = TypeVar("T")
+from jaxsparse.native import interrupts
 
-_HANDLERS = ("solve", "draw_matrices", "draw_signals")
+_KERNELS = ("solve", "pull_back", "draw_matrices", "draw_signals")
+_HANDLERS = {**dict.fromkeys(_KERNELS, "jaxsparse_kernel"), "poll": "jaxsparse_poll"}
 _FOLDER = Path(__file__).parent
 _REINSTALL = "install jaxsparse again with GCC or Clang at hand (`pip install -v` shows the build)"
-
-_registered: list[ctypes.CDLL] = []
 
 
 @dataclass(frozen=True)
@@ -54,47 +50,22 @@ def kernels(setting: str) -> Kernels:
         return Kernels(None, "JAXSPARSE_NATIVE=0 turns them off")
     try:
         variant, library = "portable", _opened("portable")
-        if setting != "portable" and library.jaxsparse_cpu_has_avx2():
-            variant, library = "avx2", _opened("avx2")
     except (OSError, AttributeError) as error:
         return Kernels(None, f"{error}; {_REINSTALL}")
+    if setting != "portable" and library.jaxsparse_cpu_has_avx2():
+        with suppress(OSError, AttributeError):  # the portable ones still serve
+            variant, library = "avx2", _opened("avx2")
     found = Kernels(variant)
     try:
         # A handler that is refused before the backend has started would break every JAX call.
         jax.devices("cpu")
-        for name in _HANDLERS:
-            handler = jax.ffi.pycapsule(getattr(library, f"jaxsparse_{name}"))
+        for name, symbol in _HANDLERS.items():
+            handler = jax.ffi.pycapsule(getattr(library, symbol))
             jax.ffi.register_ffi_target(found.target(name), handler, platform="cpu")
     except (RuntimeError, ValueError) as error:
         return Kernels(None, f"JAX {jax.__version__} refused them: {error}")
-    _registered.append(library)
+    interrupts.watch(library)
     return found
-
-
-@contextmanager
-def interrupting() -> Iterator[None]:
-    """Within this, every kernel that runs in the process ends at once with an error."""
-    libraries = list(_registered)
-    for library in libraries:
-        library.jaxsparse_add_interruptions(1)
-    try:
-        yield
-    finally:
-        for library in libraries:
-            library.jaxsparse_add_interruptions(-1)
-
-
-def interruptibly(function: Callable[[], T]) -> T:
-    """Call a function that waits for kernels, so that Ctrl-C need not wait for them too."""
-    if threading.current_thread() is not threading.main_thread():
-        return function()
-    with ThreadPoolExecutor(1) as pool:
-        try:
-            return pool.submit(function).result()
-        except KeyboardInterrupt:
-            with interrupting():
-                pool.shutdown()
-            raise
 
 
 def _opened(variant: str) -> ctypes.CDLL:

@@ -18,6 +18,7 @@ def basis_pursuit(
     weights: Data | None = None,
     nonnegative: bool = False,
     groups: Data | ex.Groups | None = None,
+    joint: bool = False,
     **options: Unpack[ConvexOptions],
 ) -> ex.Solution:
     r"""Basis pursuit: the x of least ℓ1 norm that explains y.
@@ -41,6 +42,8 @@ def basis_pursuit(
         weights: One for each column or group. A column with 0 is free.
         nonnegative: Whether x ≥ 0. The data must be real.
         groups: An integer label for each column. |x| is then the 2-norm of each group.
+        joint: Whether the rows of y are channels that share a support. |x| is then the 2-norm of a
+            column's coefficients in all channels, and sigma bounds the Frobenius norm.
 
     >>> import numpy as np, jaxsparse as js
     >>> js.basis_pursuit([[1.0, 0.0, 1.0], [0.0, 1.0, 1.0]], [2.0, 2.0]).x.round(4).tolist()
@@ -51,18 +54,19 @@ def basis_pursuit(
     Reference: Chen, Donoho and Saunders (1998).
     """
     A, y = ex.matrix_and_signals(A, y)
+    joint = ex.flag("joint", joint)
     penalty = ex.Penalty(
         ex.weights_by_atom("weights", 1.0 if weights is None else weights, A.shape[1], groups),
         nonnegative=ex.sign_constraint(nonnegative, A, y),
+        joint=joint and y.ndim == 2,
     )
     radius, stored = ex.optional_parameter("sigma", sigma), not isinstance(A, Operator)
     algorithm: Pursuit
-    if suits_an_active_set(A, y, groups, operators_too=True):
+    if suits_an_active_set(A, y, groups, operators_too=True) and not penalty.joint:
         algorithm = ExactPursuit(penalty, gap_tol_of(options), radius, stored)
     else:
         algorithm = SplittingPursuit(penalty, gap_tol_of(options), radius, stored, radius is None)
     # Rescaled columns would lose an operator's orthogonal rows, on which it converges fastest.
     rules: dict[str, Any] = {"warm_start": False, "normalize": stored or A._row_norm is None}
-    return ex.call(
-        "basis_pursuit", algorithm, A, y, None, options, takes=ConvexOptions, groups=groups, **rules
-    )
+    rules |= {"groups": groups, "joint": joint}
+    return ex.call("basis_pursuit", algorithm, A, y, None, options, takes=ConvexOptions, **rules)

@@ -1,7 +1,7 @@
 """The gradient step of `iht`, `htp` and `ompr`, with a schedule of step sizes and momenta."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,9 +59,6 @@ class Descent(NamedTuple):
     def allows(self, lookups: ex.Lookups) -> ex.Lookups | None:
         """None with momentum, since the iterate before would need its atoms numbered anew."""
         return lookups if self.momenta is None else None
-
-    def for_kernel(self) -> dict[str, Any]:
-        return {"step": self.steps, "momentum": self.momenta}
 
 
 def _now(schedule: Float[Array, " length"], memory: Memory) -> Float[Array, ""]:

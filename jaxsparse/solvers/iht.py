@@ -1,6 +1,6 @@
 """Iterative hard thresholding, with a fixed or a normalised step."""
 
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import jax.numpy as jnp
 from jax import lax
@@ -23,6 +23,7 @@ def iht(
     *,
     step: Data | None = None,
     momentum: Data = 0.0,
+    nonnegative: bool = False,
     **options: Unpack[Options],
 ) -> ex.Solution:
     r"""Iterative hard thresholding.
@@ -45,6 +46,7 @@ def iht(
             support changes until the residual is sure to fall. That needs no tuning at any scale of
             A.
         momentum: A number, or a 1-D schedule that repeats. It needs a `step`.
+        nonnegative: Keep the k largest positive entries, so that x ≥ 0. The data must be real.
 
     >>> import numpy as np, jaxsparse as js
     >>> js.iht(np.eye(3), [1.0, -5.0, 2.0], 2).x.tolist()
@@ -53,11 +55,10 @@ def iht(
     Reference: Blumensath and Davies (2009), and (2010) for the normalised step.
     """
     descent = Descent.of(1.0 if step is None else step, momentum)
-    if step is not None:
-        return ex.call("iht", IHT(descent), A, y, k, options)
-    if descent.momenta is not None:
+    if step is None and descent.momenta is not None:
         raise ValueError("iht's normalised step takes no momentum; pass a step too, such as 0.5")
-    return ex.call("iht", NormalizedIHT(), A, y, k, options)
+    algorithm = NormalizedIHT() if step is None else IHT(descent)
+    return ex.call("iht", algorithm, A, y, k, options, nonnegative=nonnegative)
 
 
 class _Thresholding(ex.Algorithm):
@@ -83,7 +84,7 @@ class IHT(_Thresholding):
         return self.descent.started(super().init(A, problem))
 
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
-        z = self.descent.moved(A, problem, state)
+        z = problem.projected(self.descent.moved(A, problem, state))
         x = ex.thresholded(z, problem.k, problem.max_k, A.groups)
         new = State.at(A, problem, x, self.descent.memory_after(state))
         underflows = self.descent.step_size(A, state) == 0  # on this A
@@ -94,9 +95,6 @@ class IHT(_Thresholding):
 
     def lookups(self, A: Dictionary, problem: Problem) -> ex.Lookups | None:
         return self.descent.allows(ex.Lookups(per_step=problem.max_k))
-
-    def _for_kernel(self, dtype: Any, n: int) -> tuple[dict[str, Any], dict[str, Any]]:
-        return self.descent.for_kernel(), {}
 
 
 class _Trial(NamedTuple):
@@ -111,24 +109,31 @@ class NormalizedIHT(_Thresholding):
 
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
         x, r, k, max_k = state.x, state.residual, problem.k, problem.max_k
-        gradient = ex.correlations(A, problem, state)
+        gradient, total = ex.correlations(A, problem, state), problem.sum_over_channels
+        if problem.nonnegative:  # an entry that is 0 cannot fall
+            gradient = jnp.where(x.dense(A.shape[1]) == 0, problem.projected(gradient), gradient)
         # With no gradient on the support, as at x = 0, measure the step where the gradient is.
-        flat = ~ex.Sparse.of(gradient, x.indices).values.any()
+        flat = problem.in_all_channels(~ex.Sparse.of(gradient, x.indices).values.any())
         support = ex.replace_if(flat, lambda: ex.largest(gradient, k, max_k, A.groups), x.indices)
         along = ex.Sparse.of(gradient, support).values
-        curvature = ex.energy(A.combined(ex.Sparse(support, along)))
+        curvature = total(ex.energy(A.combined(ex.Sparse(support, along))))
         # Where the whole gradient is zero, the ratio is 0/0.
-        size = jnp.where(
-            curvature > 0, ex.energy(along) / jnp.where(curvature > 0, curvature, 1), 1
-        )
+        size = total(ex.energy(along)) / jnp.where(curvature > 0, curvature, 1)
+        size = jnp.where(curvature > 0, size, 1)
 
         def attempt(last: _Trial) -> _Trial:
             size = last.next_size
             z = x.added_to(size * gradient)
-            new = State.at(A, problem, ex.thresholded(z, k, max_k, A.groups))
-            safe = size * ex.energy(r - new.residual) <= (1 - _MARGIN) * _squared_distance(new.x, x)
-            rejected = ~safe & (new.x.indices != support).any()
-            return _Trial(new, size / (_SHRINK * (1 - _MARGIN)), rejected, last.attempts + 1)
+            new = State.at(A, problem, ex.thresholded(problem.projected(z), k, max_k, A.groups))
+            moved = total(_squared_distance(new.x, x))
+            safe = size * total(ex.energy(r - new.residual)) <= (1 - _MARGIN) * moved
+            # The size is the best one only for a move straight along the support.
+            straight = (new.x.indices == support).all()
+            if problem.nonnegative:
+                straight &= problem.in_all_channels((ex.Sparse.of(z, support).values >= 0).all())
+            return _Trial(
+                new, size / (_SHRINK * (1 - _MARGIN)), ~safe & ~straight, last.attempts + 1
+            )
 
         first = _Trial(state, size, jnp.array(True), jnp.int32(0))
         return lax.while_loop(

@@ -132,6 +132,8 @@ def lasso_path(
     jax.eval_shape(lambda A, y: lasso(A, y, 1.0, **options), A, y)
     if options.get("keep") is not None:
         options["keep"] = ex.positions("keep", options["keep"], A.shape[1])
+    if ex.optional_parameter("l2", options.get("l2", 0.0)) is None:
+        options.pop("l2", None)  # a NumPy 0 would be traced, and so rule out the active set
     if options.get("x0") is not None:
         options["x0"] = jnp.array(options["x0"], y.dtype)
     return values, _along(A, y, values, factors, options)

@@ -36,6 +36,8 @@ def mp(A: Linear, y: Data, k: Count | None = None, **options: Unpack[Options]) -
 
 
 class MP(ex.GrowingAlgorithm):
+    _kernel = "mp"
+
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
         (indices, values), r = state.x, state.residual
         chosen = ex.strongest(A.rmv(r))

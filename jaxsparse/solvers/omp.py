@@ -3,7 +3,6 @@
 from typing import Unpack
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from jaxsparse import extend as ex
 from jaxsparse.extend import Count, Data, Dictionary, Linear, Options, Problem, State, Status
@@ -29,7 +28,7 @@ def omp(
 
     Use it when the non-zeros differ in size, or when you know the noise level and not k. It cannot
     undo a wrong choice, so on non-zeros of equal size `subspace_pursuit` recovers more. With
-    `groups` it is block OMP.
+    `groups` it is block OMP, and with `joint` it is `somp`.
 
     Args:
         A: An m×n array or operator.
@@ -46,13 +45,20 @@ def omp(
 
     Reference: Algorithm 5.2 of Chi's lecture on greedy recovery (2018).
     """
-    if ex.flag("nonnegative", nonnegative):
-        return ex.call("non-negative omp", NonnegativeOMP(), A, y, k, options, renormalize=False)
-    return ex.call("omp", OMP(), A, y, k, options, renormalize=False)
+    return _pursuit(
+        "omp", A, y, k, nonnegative, ex.flag("joint", options.get("joint", False)), options
+    )
 
 
-@ex.with_shared_options(without="x0")
-def somp(A: Linear, y: Data, k: Count | None = None, **options: Unpack[Options]) -> ex.Solution:
+@ex.with_shared_options(without="x0 joint")
+def somp(
+    A: Linear,
+    y: Data,
+    k: Count | None = None,
+    *,
+    nonnegative: bool = False,
+    **options: Unpack[Options],
+) -> ex.Solution:
     r"""Simultaneous orthogonal matching pursuit.
 
     It is `omp` for several signals, called channels, that share one support. Each step adds the
@@ -69,6 +75,8 @@ def somp(A: Linear, y: Data, k: Count | None = None, **options: Unpack[Options])
         A: An m×n array or operator.
         y: A row for each channel.
         k: How many non-zeros to find. Leave it out to stop by `atol` or `rtol` alone.
+        nonnegative: Rank columns by their positive correlations, and fit each channel with x ≥ 0. A
+            column leaves again once it is 0 in every channel. The data must be real.
 
     >>> import numpy as np, jaxsparse as js
     >>> js.somp(np.eye(3), [[3.0, 2.5, 0.0], [0.0, 2.0, 1.0]], 1).x.tolist()
@@ -76,7 +84,18 @@ def somp(A: Linear, y: Data, k: Count | None = None, **options: Unpack[Options])
 
     Reference: Tropp, Gilbert and Strauss (2006), who use the 1-norm.
     """
-    return ex.call("somp", OMP(), A, y, k, options, joint=True, renormalize=False)
+    if not ex.flag("joint", options.get("joint", True)):
+        raise ValueError("somp is always joint; for signals with supports of their own, use omp")
+    return _pursuit("somp", A, y, k, nonnegative, True, options)
+
+
+def _pursuit(
+    name: str, A: Linear, y: Data, k: Count | None, nonnegative: bool, joint: bool, options: Options
+) -> ex.Solution:
+    algorithm = NonnegativeOMP() if ex.flag("nonnegative", nonnegative) else OMP()
+    return ex.call(
+        name, algorithm, A, y, k, options, joint=joint, nonnegative=nonnegative, renormalize=False
+    )
 
 
 class OMP(ex.GrowingAlgorithm):
@@ -108,30 +127,27 @@ class OMP(ex.GrowingAlgorithm):
 
 class NonnegativeOMP(ex.GrowingAlgorithm):
     answer = ex.Answer.FIT
+    takes_groups = True
+    _kernel = "omp"
 
     def init(self, A: Dictionary, problem: Problem) -> State:
-        if jnp.iscomplexobj(problem.y):
-            raise TypeError(
-                f"omp(nonnegative=True) needs real A and y, but their dtype is {problem.y.dtype}; "
-                "for a real x, stack the real parts of both on their imaginary parts"
-            )
         return super().init(A, problem).stop_if(problem.k == 0, Status.SPARSITY_REACHED)
 
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
-        n, (support, values) = A.shape[1], state.x
+        n, groups, support = A.shape[1], A.groups, state.x.indices
         matches = ex.outside(self.merits(A, problem, state), support)
-        best = ex.strongest(matches)
-        start = ex.Sparse(support.at[ex.count_used(support, n)].set(best, mode="drop"), values)
-        new = State.at(A, problem, ex.nonnegative_fit(A, problem.y, start, problem.noise_floor))
-        useful = matches[best] > problem.noise_floor * A.atom_lengths(best)
-        full = ex.count_used(new.x.indices, n) >= problem.k
-        return ex.select(useful, new.stop_if(full, Status.SPARSITY_REACHED), state)
-
-    def last_fit(self, A: Dictionary, problem: Problem, x: ex.Sparse) -> ex.Sparse:
-        return ex.nonnegative_fit(A, problem.y, x, problem.noise_floor)
-
-    def merits(self, A: Dictionary, problem: Problem, state: State) -> Float[Array, " n"]:
-        return jnp.maximum(A.rmv(state.residual), 0)
+        if groups is None:
+            entering = ex.strongest(matches)[None]
+        else:
+            best = ex.strongest(groups.spread(groups.norms(matches)))
+            entering = groups.atoms_of(groups.labels[best][None])
+        slots = ex.count_used(support, n) + jnp.arange(entering.size)
+        new = State.fitted(A, problem, support.at[slots].set(entering, mode="drop"), state.x)
+        pull = ex.norm(ex.Sparse.of(matches, entering).values / A.atom_lengths(entering))
+        full = ex.count_used(new.x.indices, n, groups) >= problem.k
+        return ex.select(
+            pull > problem.noise_floor, new.stop_if(full, Status.SPARSITY_REACHED), state
+        )
 
     def default_max_steps(self, max_k: int) -> int:
         return 10 + 5 * max_k

@@ -1,6 +1,6 @@
 """The OMPR family: a gradient step, partial hard thresholding, and least squares."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 from jaxtyping import Array, ArrayLike, Bool, Inexact
 
@@ -60,6 +60,7 @@ def htp(
     *,
     step: Data = 1.0,
     momentum: Data = 0.0,
+    nonnegative: bool = False,
     **options: Unpack[Options],
 ) -> ex.Solution:
     r"""Hard thresholding pursuit, which is `ompr` with l = k.
@@ -81,6 +82,7 @@ def htp(
         k: How many non-zeros to find.
         step: A number, or a 1-D schedule that repeats.
         momentum: A number, or a 1-D schedule that repeats.
+        nonnegative: Keep the k largest positive entries, and fit with x ≥ 0. The data must be real.
 
     >>> import numpy as np, jaxsparse as js
     >>> js.htp(np.eye(3), [1.0, -5.0, 2.0], 2).x.tolist()
@@ -88,7 +90,8 @@ def htp(
 
     Reference: Foucart (2011).
     """
-    return ex.call("htp", OMPR(None, Descent.of(step, momentum)), A, y, k, options)
+    algorithm = OMPR(None, Descent.of(step, momentum))
+    return ex.call("htp", algorithm, A, y, k, options, nonnegative=nonnegative)
 
 
 class OMPR(StartsFromOST):
@@ -101,7 +104,7 @@ class OMPR(StartsFromOST):
         return self.descent.started(super().init(A, problem))
 
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
-        z = self.descent.moved(A, problem, state)
+        z = problem.projected(self.descent.moved(A, problem, state))
         new = replaced(A, problem, z, state.x.indices, self.l)
         return new.with_own(self.descent.memory_after(state))
 
@@ -114,9 +117,6 @@ class OMPR(StartsFromOST):
     def lookups(self, A: Dictionary, problem: Problem) -> ex.Lookups | None:
         max_k = problem.max_k
         return self.descent.allows(ex.Lookups(min(self.l or max_k, max_k), at_start=max_k))
-
-    def _for_kernel(self, dtype: Any, n: int) -> tuple[dict[str, Any], dict[str, Any]]:
-        return self.descent.for_kernel(), super()._for_kernel(dtype, n)[1]
 
 
 def replaced(

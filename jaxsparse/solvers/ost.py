@@ -35,8 +35,8 @@ def ost(A: Linear, y: Data, k: Count, **options: Unpack[Options]) -> ex.Solution
 
 
 def one_step_estimate(A: Dictionary, problem: Problem) -> State:
-    support = ex.largest(ex.correlations(A, problem), problem.k, problem.max_k, A.groups)
-    return State.fitted(A, problem, support)
+    matches = problem.projected(ex.correlations(A, problem))
+    return State.fitted(A, problem, ex.largest(matches, problem.k, problem.max_k, A.groups))
 
 
 class OST(ex.GrowingAlgorithm):

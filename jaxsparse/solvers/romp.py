@@ -47,6 +47,7 @@ class ROMP(ex.GrowingAlgorithm):
     max_support: int | None
 
     answer = ex.Answer.FIT
+    _kernel = "romp"
 
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
         n, support = A.shape[1], state.x.indices

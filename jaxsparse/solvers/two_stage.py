@@ -129,7 +129,8 @@ class TwoStage(StartsFromOST):
         wide = ex.union(state.x.indices, candidates, A.shape[1])
         kept = _fit_and_prune(A, problem, state.x, wide)
         new = State.fitted(A, problem, kept.indices, kept)
-        return ex.select(new.residual_norm < state.residual_norm, new, state)
+        after, before = (problem.over_channels(s.residual_norm) for s in (new, state))
+        return ex.select(after < before, new, state)
 
     def expected_steps(self, max_k: int) -> int:
         return 8

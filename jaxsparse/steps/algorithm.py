@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxsparse.basics import rounding
 from jaxsparse.basics.numerics import epsilon
 from jaxsparse.steps.dictionary import Dictionary
-from jaxsparse.steps.least_squares import fit
+from jaxsparse.steps.least_squares import feasible_fit
 from jaxsparse.steps.penalty import Penalty
 from jaxsparse.steps.problem import Problem
 from jaxsparse.steps.spans import without_spans
@@ -58,9 +58,9 @@ class Algorithm(eqx.Module):
 
     answer: ClassVar[Answer] = Answer.STEPS
     takes_groups: ClassVar[bool] = False
-    """Whether its steps heed `A.groups`. Then k and `max_k` count groups."""
+    """Whether its steps heed `A.groups`. Then k and `max_k` count groups, and it takes `joint`."""
 
-    # The CPU kernel that takes the same steps, by its name in `native/src/batch.h`. A subclass
+    # The CPU kernel that takes the same steps, by its name in `native/coverage.py`. A subclass
     # takes other steps, so it does not inherit one.
     _kernel: ClassVar[str | None] = None
     # False if a step has long loops of its own, in which one signal would wait for another.
@@ -96,7 +96,7 @@ class Algorithm(eqx.Module):
 
         By default it is the least-squares fit on the support, and in a `DenseAlgorithm` x itself.
         """
-        return fit(A, problem.y, x.indices, x)
+        return feasible_fit(A, problem, x.indices, x)
 
     def prepare(self, A: Dictionary) -> Any:
         """Arrays that depend on A alone. They are made once for a batch, as `A.prepared`."""
@@ -156,11 +156,7 @@ class Algorithm(eqx.Module):
 
     def merits(self, A: Dictionary, problem: Problem, state: State) -> Float[Array, " n"]:
         """With `lookups`, how the next step ranks the atoms. By default it is by |Aᴴr|."""
-        return jnp.abs(problem.over_channels(A.rmv(state.residual)))
-
-    def _for_kernel(self, dtype: Any, n: int) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Its arrays and its constants, by their names in `native/calls.py`."""
-        return {}, {"l": min(getattr(self, "l", None) or 0, n)}
+        return jnp.abs(problem.over_channels(problem.projected(A.rmv(state.residual))))
 
 
 class GrowingAlgorithm(Algorithm):

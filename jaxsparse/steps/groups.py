@@ -7,11 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxsparse.basics import checks
 from jaxsparse.basics.numerics import safe_root, squared
 from jaxsparse.basics.parameters import weights_parameter
+from jaxsparse.steps.problem import CHANNELS
 
 
 class Groups(eqx.Module):
@@ -21,10 +23,13 @@ class Groups(eqx.Module):
         labels: Each atom's group, from 0 in the order of the caller's labels. An atom that must
             not be chosen has `count`.
         sizes: Those of the groups, largest first.
+        joint: Whether a group also spans the channels of a joint solve. If the caller gave no
+            groups, each atom is then one.
     """
 
     labels: Int[Array, " n"]
     sizes: tuple[int, ...] = eqx.field(static=True)
+    joint: bool = eqx.field(default=False, static=True)
 
     @staticmethod
     def of(groups: Any, n: int) -> "Groups":
@@ -53,7 +58,10 @@ class Groups(eqx.Module):
 
     def norms(self, z: Inexact[Array, " n"]) -> Float[Array, " count"]:
         """The 2-norm of z on each group."""
-        return safe_root(jax.ops.segment_sum(squared(z), self.labels, self.count))
+        squares = lax.psum(squared(z), CHANNELS) if self.joint else squared(z)
+        if self._are_atoms:
+            return safe_root(jnp.where(self.labels < self.count, squares, 0))
+        return safe_root(jax.ops.segment_sum(squares, self.labels, self.count))
 
     def spread(self, values: Array) -> Array:
         """For each atom, its group's value."""
@@ -61,6 +69,8 @@ class Groups(eqx.Module):
 
     def atoms_of(self, chosen: Int[Array, " most"]) -> Int[Array, " slots"]:
         """The ascending support of some groups, among which `count` marks an unused place."""
+        if self._are_atoms:
+            return lax.sort(jnp.take(self.labels, chosen, mode="fill", fill_value=self.count))
         marks = jnp.zeros(self.count, bool).at[chosen].set(True, mode="drop")
         slots, n = self.room(chosen.size), self.labels.size
         return jnp.nonzero(self.spread(marks), size=slots, fill_value=n)[0].astype(jnp.int32)
@@ -73,6 +83,10 @@ class Groups(eqx.Module):
     def among(self, usable: Bool[Array, " n"]) -> "Groups":
         """Without the other atoms."""
         return replace(self, labels=jnp.where(usable, self.labels, self.count))
+
+    @property
+    def _are_atoms(self) -> bool:
+        return self.joint and self.count == self.labels.size
 
 
 def weights_by_atom(name: str, value: Any, n: int, groups: Any) -> Any:

@@ -15,8 +15,10 @@ from jaxsparse.basics import rounding
 from jaxsparse.basics.linalg import cholesky_solver, qr, solve_upper
 from jaxsparse.basics.numerics import energy, epsilon, inner, matmul, norm, replace_if
 from jaxsparse.basics.tangents import with_tangent, without_derivative
+from jaxsparse.native.polling import interruptible
 from jaxsparse.steps.derivative_rules import least_squares_tangent
 from jaxsparse.steps.dictionary import Dictionary
+from jaxsparse.steps.problem import Problem
 from jaxsparse.steps.spectrum import Spectrum
 from jaxsparse.steps.supports import Sparse, Support
 
@@ -104,7 +106,7 @@ def _conjugate_gradients(
         r -= size * image
         new = descent(r)
         turned = new + energy(new) / energy(gradient) * direction
-        return steps + 1, values + size * weights * direction, r, new, turned
+        return interruptible(steps + 1, y), values + size * weights * direction, r, new, turned
 
     r = y - applied(start.values)
     gradient = descent(r)
@@ -116,6 +118,30 @@ def nonnegative_fit(
     A: Dictionary, y: Float[Array, " m"], start: Sparse, noise_floor: Float[Array, ""]
 ) -> Sparse:
     """The best x ≥ 0 on the atoms of `start`, which must be feasible (Lawson and Hanson 1974)."""
+    x, n = _lawson_hanson(A, y, start, noise_floor), A.shape[1]
+    return Sparse(jnp.where(x > 0, start.indices, n), x).packed(n)
+
+
+def feasible_fit(A: Dictionary, problem: Problem, support: Support, near: Sparse | None) -> Sparse:
+    """`fit`, or with `problem.nonnegative` the best x ≥ 0, which is sought from `near`.
+
+    An atom leaves the support once its whole group is 0 in every channel.
+    """
+    if not problem.nonnegative:
+        return fit(A, problem.y, support, near)
+    n, zeros = A.shape[1], jnp.zeros(support.shape, problem.y.dtype)
+    values = zeros if near is None else Sparse.of(near.dense(n), support).values
+    start = Sparse(support.astype(jnp.int32), jnp.maximum(values, 0))
+    x = start._replace(values=_lawson_hanson(A, problem.y, start, problem.noise_floor))
+    used = x._replace(values=problem.sum_over_channels((x.values > 0).astype(zeros.dtype)))
+    if A.groups is not None:
+        used = Sparse.of(A.groups.spread(A.groups.norms(used.dense(n))), x.indices)
+    return x._replace(indices=jnp.where(used.values > 0, x.indices, n)).packed(n)
+
+
+def _lawson_hanson(
+    A: Dictionary, y: Float[Array, " m"], start: Sparse, noise_floor: Float[Array, ""]
+) -> Float[Array, " slots"]:
     n, support = A.shape[1], start.indices
     used, slots = support < n, jnp.arange(support.size)
 
@@ -139,7 +165,7 @@ def nonnegative_fit(
 
     first: tuple[Array, ...] = (jnp.int32(0), start.values, used, jnp.array(True))
     x = lax.while_loop(lambda c: c[3] & (c[0] < 3 * support.size + 3), advance, first)[1]
-    return Sparse(jnp.where(x > 0, support, n), jnp.maximum(x, 0)).packed(n)
+    return jnp.maximum(x, 0)
 
 
 def refined(

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from jaxsparse.basics.numerics import epsilon, squared
 
@@ -22,6 +22,7 @@ class Problem(eqx.Module):
         y_norm: ‖y‖, before any kept atoms were taken out.
         y_scale: What the caller's y was divided by. Divide a threshold in y's units by it too.
         goal: The residual norm at which the loop stops, from `atol` and `rtol`.
+        nonnegative: Whether x must be at least 0. `State.fitted` heeds that.
     """
 
     y: Inexact[Array, " m"]
@@ -33,6 +34,7 @@ class Problem(eqx.Module):
     goal: Float[Array, ""]
     y_correlations: Inexact[Array, " n"] | None  # Aᴴy, kept beside a Gram matrix
     joint: bool = eqx.field(static=True)  # whether it is one of several channels with one support
+    nonnegative: bool = eqx.field(default=False, static=True)
 
     @property
     def noise_floor(self) -> Float[Array, ""]:
@@ -46,6 +48,15 @@ class Problem(eqx.Module):
     def sum_over_channels(self, z: Array) -> Array:
         """The sum of z across the channels of a joint solve, and otherwise z itself."""
         return lax.psum(z, CHANNELS) if self.joint else z
+
+    def in_all_channels(self, flag: Bool[ArrayLike, ""]) -> Bool[Array, ""]:
+        """Whether `flag` is true in every channel of a joint solve, and otherwise `flag` itself."""
+        flag = jnp.asarray(flag)
+        return lax.psum((~flag).astype(jnp.int32), CHANNELS) == 0 if self.joint else flag
+
+    def projected(self, z: Array) -> Array:
+        """The positive part of z if x must be at least 0, and otherwise z itself."""
+        return jnp.maximum(z, 0) if self.nonnegative else z
 
 
 def norm_over_channels(z: Array) -> Array:

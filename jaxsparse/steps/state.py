@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from jaxsparse.basics.numerics import matmul, safe_norm
 from jaxsparse.steps.dictionary import Dictionary
-from jaxsparse.steps.least_squares import fit
+from jaxsparse.steps.least_squares import feasible_fit
 from jaxsparse.steps.problem import Problem
 from jaxsparse.steps.status import RUNNING, Status
 from jaxsparse.steps.supports import Sparse, Support
@@ -46,8 +46,11 @@ class State(NamedTuple):
         near: Sparse | None = None,
         own: Any = None,
     ) -> "State":
-        """The state at the least-squares fit of y on `support`. `near` is as in `fit`."""
-        return State.at(A, problem, fit(A, problem.y, support, near), own)
+        """The state at the least-squares fit of y on `support`. `near` is as in `fit`.
+
+        With `problem.nonnegative` it is the best fit with x ≥ 0, from which atoms may drop out.
+        """
+        return State.at(A, problem, feasible_fit(A, problem, support, near), own)
 
     @staticmethod
     def of(x: Sparse | Array, residual: Inexact[Array, " m"], own: Any = None) -> "State":

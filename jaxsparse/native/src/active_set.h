@@ -30,6 +30,7 @@ class ActiveSet {
         zeros_(m) {}
 
   Size size() const { return indices.size(); }
+  Size capacity() const { return capacity_; }
 
   void clear() {
     for (Size i = 0; i < size(); ++i) std::fill_n(inverse_[i], size(), T(0));
@@ -109,25 +110,24 @@ class ActiveSet {
 
  private:
   // out = the sum of weights[i] * rows[i], over the slots.
-  void combine(const T* weights, View<T> rows, Size width, T* out) const {
-    subtract_rows(zeros_.data(), weights, [&](Size i) { return rows[i]; }, size(), width, out);
+  [[gnu::noinline]] void combine(const T* weights, View<T> rows, Size width, T* out) const {
+    subtract_rows(zeros_.data(), weights, rows, size(), width, out);
     for (Size j = 0; j < width; ++j) out[j] = -out[j];
     std::fill(out + width, out + round_up(width, kBlock<T>), T(0));
   }
 
   void to_coefficients(const T* coordinates) {
-    dots(coordinates, [&](Size i) { return inverse_[i]; }, size(), size(), move_.data());
+    dots(coordinates, inverse_, size(), size(), move_.data());
   }
 
   void orthogonalise(const T* v, T* coordinates) {
-    const auto row = [&](Size i) { return basis_[i]; };
-    dots(v, row, size(), m_, coordinates);
+    dots(v, basis_, size(), m_, coordinates);
     std::fill(coordinates + size(), coordinates + round_up(size(), kBlock<T>), T(0));
-    subtract_rows(v, coordinates, row, size(), m_, rest_.data());
+    subtract_rows(v, coordinates, basis_, size(), m_, rest_.data());
   }
 
   // Writes an atom as `move_` times those in the set plus `rest_`, and says if it could join.
-  bool split(const T* atom) {
+  [[gnu::noinline]] bool split(const T* atom) {
     const T whole = norm(atom, m_);
     orthogonalise(atom, coordinates_.data());
     length_ = norm(rest_.data(), m_);
@@ -140,7 +140,7 @@ class ActiveSet {
     return length_ > kRankCutoff * kEpsilon<T> * whole && size() < capacity_;
   }
 
-  void join(int32_t index, T value, T sign) {
+  [[gnu::noinline]] void join(int32_t index, T value, T sign) {
     const Size slot = size();
     const T reciprocal = 1 / length_;
     for (Size j = 0; j < m_; ++j) basis_[slot][j] = rest_[j] * reciprocal;
@@ -153,7 +153,7 @@ class ActiveSet {
 
   // A reflection turns the direction that only this atom has into the last row of the basis. The
   // last atom then takes its slot.
-  void drop(Size slot) {
+  [[gnu::noinline]] void drop(Size slot) {
     const Size count = size(), last = count - 1;
     T* mirror = more_.data();
     const T reciprocal = 1 / norm(inverse_[slot], count), tip = inverse_[slot][last] * reciprocal;

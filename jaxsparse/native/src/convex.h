@@ -11,22 +11,22 @@ namespace jaxsparse {
 template <class T>
 class Convex : public Pursuit<T> {
  public:
-  Convex(const Dictionary<T>& A, bool nonnegative)
+  Convex(const Dictionary<T>& A, Size capacity)
       : A_(A),
-        nonnegative_(nonnegative),
-        active_(A.m, std::min(A.m, A.n)),
-        held_(A, std::min(A.m, A.n) + candidate_count()),
+        downward_(A.nonnegative ? 0 : -1),
+        active_(A.m, capacity),
+        held_(A, capacity + candidate_count()),
         weights_(A.n),
-        promise_(A.n),
         true_residual_(A.m),
+        promise_(A.n),
         matches_(candidate_count()),
         prices_(candidate_count()) {}
 
-  void run_on_gram(T*) final {}
+  void run_on_gram(View<const T>) final {}
 
   Size ask(View<T> vectors) final {
     if (ended_) return 0;
-    for (Size i = 0; i < A_.m; ++i) vectors[0][i] = row_weight(i) * active_.residual[i];
+    weigh(active_.residual.data(), vectors[0]);
     return 1;
   }
 
@@ -46,14 +46,14 @@ class Convex : public Pursuit<T> {
   // Sets the verdict from the correlations of the present residual.
   virtual void judge(const T* c) = 0;
 
-  void begin(const Problem<T>& problem) {
+  [[gnu::noinline]] void begin(const Problem<T>& problem) {
     problem_ = &problem;
     outcome_ = {};
     ended_ = !(problem.finite && problem.valid);
     level_ = 1;
     forget_progress();
     active_.clear();
-    for (Size i = 0; i < A_.m; ++i) active_.residual[i] = row_weight(i) * problem.y[i];
+    weigh(problem.y[0], active_.residual.data());
   }
 
   void set_weights(T unit, T second_unit) {
@@ -63,8 +63,14 @@ class Convex : public Pursuit<T> {
     }
   }
 
-  T row_weight(Size i) const { return rows_ ? rows_[i] : 1; }
-  T pull(T c) const { return nonnegative_ ? kLarger(c, T(0)) : std::abs(c); }
+  // Multiplies a vector's rows by their weights.
+  void weigh(const T* vector, T* out) const {
+    for (Size at = 0; at < A_.m; at += kLanes<T>) {
+      store(out + at, rows_ ? load(rows_ + at) * load(vector + at) : load(vector + at));
+    }
+  }
+
+  T pull(T c) const { return kLarger(c, c * downward_); }
   T residual_norm() const { return norm(active_.residual.data(), A_.m); }
   T slack() const { return 4 * kEpsilon<T> * std::max(residual_norm(), problem_->noise_floor()); }
   T most_doubt() const { return std::max(problem_->gap_tol, std::sqrt(kEpsilon<T>)); }
@@ -99,51 +105,44 @@ class Convex : public Pursuit<T> {
 
   // Makes the set's x the outcome, with its residual formed anew. A value of up to `tie` times its
   // weight stands for 0.
-  void take_iterate(bool of_any_sign = false, T tie = 0) {
-    std::vector<std::pair<int32_t, T>> terms;
+  [[gnu::noinline]] void take_iterate(bool of_any_sign = false, T tie = 0) {
+    Sparse<T>& x = outcome_.x;
+    x.clear();
     for (Size i = 0; i < active_.size(); ++i) {
       const T value = active_.values[i];
       const T size = of_any_sign ? std::abs(value) : pull(value);
-      if (!(size <= tie * weights_[active_.indices[i]]))
-        terms.emplace_back(active_.indices[i], value);
+      if (!(size <= tie * weights_[active_.indices[i]])) x.indices.push_back(active_.indices[i]);
+      promise_[active_.indices[i]] = value;
     }
-    std::sort(terms.begin(), terms.end());
-    Sparse<T>& x = outcome_.x;
-    x.clear();
-    for (const auto& [index, value] : terms) {
-      x.indices.push_back(index);
-      x.values.push_back(value);
-    }
+    sort(x.indices);
+    x.take_from({promise_.data(), 0}, 1);
     const T* const* atoms = held_.hold(x.indices);
-    subtract_rows(
-        problem_->y.data(), x.values.data(), [&](Size i) { return atoms[i]; }, x.size(), A_.m,
-        true_residual_.data());
+    subtract_rows(problem_->y[0], x.of(0), atoms, x.size(), A_.m, true_residual_.data());
     outcome_.residual_norm = norm(true_residual_.data(), A_.m);
-    for (Size i = 0; i < A_.m; ++i) true_residual_[i] *= row_weight(i);
+    weigh(true_residual_.data(), true_residual_.data());
   }
 
   // How far the running residual is from the outcome's.
   T drift() const {
     T squares = 0;
-    for (Size i = 0; i < A_.m; ++i) squares += square(true_residual_[i] - active_.residual[i]);
+    for (Size i = 0; i < A_.m; ++i) squares += squared(true_residual_[i] - active_.residual[i]);
     return std::sqrt(squares);
   }
 
   T x_norm() const {
     T squares = 0;
-    for (const T value : outcome_.x.values) squares += square(value);
+    for (const T value : outcome_.x.values) squares += squared(value);
     return std::sqrt(squares);
   }
 
-  static T square(T value) { return value * value; }
-
   const Dictionary<T>& A_;
-  const bool nonnegative_;
+  const T downward_;  // the pull of a correlation of 1 the other way
   const Problem<T>* problem_ = nullptr;
   const T* rows_ = nullptr;  // their weights, if they have any
   ActiveSet<T> active_;
   HeldAtoms<T> held_;
-  Row<T> weights_, promise_, true_residual_;
+  Row<T> weights_, true_residual_;
+  Row<T> promise_;  // of each atom in a step, and otherwise work space
   Outcome<T> outcome_;
   T level_ = 1, least_ = 0;
   int idle_steps_ = 0;
@@ -162,7 +161,7 @@ class Convex : public Pursuit<T> {
     }
     const T error = slack();
     for (Size j = 0; j < A_.n; ++j) promise_[j] = pull(c[j]) / kLarger(level_ * weights_[j], error);
-    clear_on(promise_.data(), active_.indices);
+    clear_on<T>({promise_.data(), 0}, 1, active_.indices);
     largest(promise_.data(), A_.n, candidate_count(), candidates_);
     T bar = Size(candidates_.size()) < candidate_count() ? 0 : kInfinity;
     for (const int32_t j : candidates_) bar = std::min(bar, promise_[j]);
@@ -175,7 +174,7 @@ class Convex : public Pursuit<T> {
   // The support's atoms stay held, so that none is fetched twice.
   void fetch_candidates() {
     Support support = active_.indices, both;
-    std::sort(support.begin(), support.end());
+    sort(support);
     unite(support, candidates_, both);
     const T* const* atoms = held_.hold(both);
     if (rows_ && !weighted_) weighted_ = Rows<T>(candidate_count(), A_.m);
@@ -184,7 +183,7 @@ class Convex : public Pursuit<T> {
       while (both[place] < candidates_[i]) ++place;
       prices_[i] = level_ * weights_[candidates_[i]];
       atoms_.push_back(rows_ ? weighted_[i] : atoms[place]);
-      for (Size at = 0; rows_ && at < A_.m; ++at) weighted_[i][at] = rows_[at] * atoms[place][at];
+      if (rows_) weigh(atoms[place], weighted_[i]);
     }
   }
 
@@ -192,9 +191,7 @@ class Convex : public Pursuit<T> {
   void admit_candidates(T bar) {
     const T error = slack() / 2;
     const auto on_drop = [&](int32_t index) {
-      const Size place = place_in(candidates_, index);
-      if (place < Size(candidates_.size()) && candidates_[place] == index)
-        waiting_.push_back(place);
+      if (const Size place = find_in(candidates_, index); place >= 0) waiting_.push_back(place);
     };
     waiting_.resize(candidates_.size());
     std::iota(waiting_.begin(), waiting_.end(), 0);
@@ -202,7 +199,9 @@ class Convex : public Pursuit<T> {
       end_if_interrupted();
       const Size count = waiting_.size();
       const T* r = active_.residual.data();
-      dots(r, [&](Size i) { return atoms_[waiting_[i]]; }, count, A_.m, matches_.data());
+      waiting_atoms_.resize(count);
+      for (Size i = 0; i < count; ++i) waiting_atoms_[i] = atoms_[waiting_[i]];
+      dots(r, waiting_atoms_.data(), count, A_.m, matches_.data());
       const T margin = 1 + problem_->gap_tol / 4;
       Size best = count;
       T most = 0;
@@ -215,7 +214,7 @@ class Convex : public Pursuit<T> {
       const T weight = prices_[place], sign = matches_[best] < 0 ? -1 : 1;
       if (round > 0 && pull(matches_[best]) < bar * residual_norm() * weight) return;
       waiting_.erase(waiting_.begin() + best);
-      active_.enter(candidates_[place], atoms_[place], weight, sign, nonnegative_ || weight > 0,
+      active_.enter(candidates_[place], atoms_[place], weight, sign, A_.nonnegative || weight > 0,
                     on_drop);
     }
   }
@@ -223,8 +222,8 @@ class Convex : public Pursuit<T> {
   Row<T> matches_, prices_;
   Rows<T> weighted_;
   Support candidates_;
-  Support waiting_;              // the places of those that may enter
-  std::vector<const T*> atoms_;  // of the candidates
+  Support waiting_;                              // the places of those that may enter
+  std::vector<const T*> atoms_, waiting_atoms_;  // of the candidates, and of those
   std::vector<T> errors_;
 };
 

@@ -1,51 +1,58 @@
 // A with rescaled columns, which are called atoms. This mirrors `engine/scaling.py`.
 #pragma once
 
-#include <numeric>
-
+#include "groups.h"
 #include "products.h"
 #include "team.h"
 
 namespace jaxsparse {
 
-template <class T>
-class Dictionary {
+template <class S>
+class Kept;
+
+template <class S>
+class Dictionary : public Structure {
+  using T = Real<S>;
+
  public:
   const Size m, n;
-  Row<T> scale;     // which turns a column into its atom; 0 for a zero column
-  Row<T> lengths;   // of the atoms, with 1 in place of 0
+  const View<const S> matrix;
+  Row<T> norms;     // of the columns
+  Row<T> scale;     // which turns a column into its atom; 0 for one that must not be chosen
+  Row<T> lengths;   // of the atoms before any are kept, with 1 in place of 0
   T unit_step = 1;  // what the caller's step of 1 becomes
   bool finite = true;
-  Rows<T> atoms;  // if kept, a row for each
-  Rows<T> gram;   // if kept
+  Rows<S> atoms;                  // if stored, a row for each
+  Rows<S> gram;                   // if stored; row i has the correlations of atom i
+  Row<T> energies{0};             // its diagonal
+  Rows<T> row_weights;            // from `weigh_rows`, unless all are 1
+  const Kept<S>* kept = nullptr;  // if the span of some atoms has been taken out
 
   Size measurements = m;  // the rows that were observed
   Size patterns = 0;      // how often `observe` has changed the atoms
 
-  Dictionary(const Team& team, const T* matrix, Size m, Size n, bool normalize)
-      : m(m), n(n), scale(n), lengths(n), team_(team), matrix_{matrix, n}, normalize_(normalize) {
+  [[gnu::noinline]] Dictionary(const Team& team, View<const S> matrix, Size m, Size n,
+                               bool normalize, Structure structure)
+      : Dictionary(team, matrix, m, n, normalize, structure, nullptr) {
     over_columns(1, [&](Size first, Size count) { measure_columns(first, count); });
     for (Size j = 0; j < n; ++j) {
-      finite &= lengths[j] < T(0.5) / kTiny<T>;  // else its reciprocal would be flushed to 0
+      finite &= norms[j] < T(0.5) / kTiny<T>;  // else its reciprocal would be flushed to 0
     }
     rescale();
   }
 
   // One for the rows of `whole` that `observe` picks. It has no copy of the matrix.
   Dictionary(const Dictionary& whole, bool normalize)
-      : m(whole.m),
-        n(whole.n),
-        scale(n),
-        lengths(n),
-        finite(whole.finite),
-        team_(whole.team_),
-        matrix_(whole.matrix_),
-        normalize_(normalize),
-        whole_(&whole),
-        mask_(m) {}
+      : Dictionary(whole.team_, whole.matrix, whole.m, whole.n, normalize, whole, &whole) {
+    finite = whole.finite;
+  }
 
-  void observe(const bool* observed) {
-    rows_.resize(m);
+  [[gnu::noinline]] ~Dictionary() = default;
+
+  // The most atoms in a support of so many atoms or groups.
+  Size room(Size count) const { return groups ? groups->room(count) : std::min(count, n); }
+
+  [[gnu::noinline]] void observe(const bool* observed) {
     measurements = 0;
     for (Size i = 0; i < m; ++i) {
       mask_[i] = observed[i];
@@ -57,59 +64,60 @@ class Dictionary {
     ++patterns;
   }
 
-  void keep_atoms() {
-    Rows<T> all(n, m);
-    Support indices(n);
-    std::iota(indices.begin(), indices.end(), 0);
-    over_columns(4, [&](Size first, Size count) {
-      copy_atoms(&indices[first], count, [&](Size i) { return all[first + i]; });
-    });
+  [[gnu::noinline]] void store_atoms() {
+    Rows<S> all(n, m);
+    const Row<int32_t> indices(n);
+    const Row<S*> rows(n);
+    for (Size j = 0; j < n; ++j) indices[j] = int32_t(j), rows[j] = all[j];
+    over_columns(4,
+                 [&](Size first, Size count) { copy_atoms(&indices[first], count, &rows[first]); });
     atoms = std::move(all);
   }
 
-  // The atoms must be kept.
-  void keep_gram() {
+  // The atoms must be stored.
+  [[gnu::noinline]] void store_gram() {
     constexpr Size kBand = 48;  // whole tiles, both down and across
-    gram = Rows<T>(n, n);
+    gram = Rows<S>(n, n);
     team_.for_each(divide_up(n, kBand), repays_a_thread(0.5 * n * n * m), [&](Size band) {
-      end_if_interrupted();
       const Size first = band * kBand, end = std::min(first + kBand, n);
       correlate_columns(atoms.from(first), end - first, first, n - first, gram.from(first));
       for (Size j = end; j < n; ++j) {
-        for (Size i = first; i < end; ++i) gram[j][i] = gram[i][j];
+        for (Size i = first; i < end; ++i) gram[j][i] = conjugate(gram[i][j]);
       }
     });
+    energies = Row<T>(n);
+    for (Size j = 0; j < n; ++j) energies[j] = std::real(gram[j][j]);
   }
 
-  // Factors that bring short rows near the longest, as in `solvers/convex/rows.py`; none if all
-  // are 1.
-  std::vector<T> row_weights() const {
+  // Factors that bring short rows near the longest, as in `solvers/convex/rows.py`.
+  [[gnu::noinline]] void weigh_rows() {
     constexpr T kSpread = 8;
-    std::vector<T> weights(m);
-    const Row<T> row(n);
+    if (kept) return;  // whose span may leave nothing but rounding of a row
+    Rows<T> found(1, m);
+    T* weights = found[0];
+    const Row<S> row(n);
     for (Size i = 0; i < m; ++i) {
-      for (Size j = 0; j < n; ++j) row[j] = matrix_[i][j] * scale[j];
-      weights[i] = is_observed(i) ? norm(row.data(), n) : 0;
+      scale_columns(matrix[i], 0, n, row.data());
+      weights[i] = !whole_ || mask_[i] > 0 ? norm(row.data(), n) : 0;
     }
-    const T least = *std::max_element(weights.begin(), weights.end()) / kSpread;
-    for (T& weight : weights) weight = weight > 0 && weight < least ? least / weight : 1;
-    return std::count(weights.begin(), weights.end(), 1) < m ? weights : std::vector<T>();
+    const T least = peak_of(weights, m) / kSpread;
+    for (Size i = 0; i < m; ++i)
+      weights[i] = weights[i] > 0 && weights[i] < least ? least / weights[i] : 1;
+    row_weights = std::count(weights, weights + m, 1) < m ? std::move(found) : Rows<T>();
   }
 
-  // Writes the atom at indices[i] to row(i).
-  template <class RowOf>
-  void copy_atoms(const int32_t* indices, Size count, RowOf row) const {
+  // Writes the atom at indices[i] to rows[i].
+  [[gnu::noinline]] void copy_atoms(const int32_t* indices, Size count, S* const* rows) const {
     if (atoms) {
-      for (Size i = 0; i < count; ++i) std::copy_n(atoms[indices[i]], m, row(i));
+      for (Size i = 0; i < count; ++i) std::copy_n(atoms[indices[i]], m, rows[i]);
       return;
     }
     if (whole_) {
-      whole_->copy_atoms(indices, count, row);
+      whole_->copy_atoms(indices, count, rows);
       for (Size i = 0; i < count; ++i) {
         const Size j = indices[i];
         const T gain = scale[j] > 0 ? scale[j] / whole_->scale[j] : 0;
-        T* atom = row(i);
-        for (Size at = 0; at < m; ++at) atom[at] *= mask_[at] * gain;
+        for (Size at = 0; at < m; ++at) rows[i][at] *= mask_[at] * gain;
       }
       return;
     }
@@ -119,127 +127,132 @@ class Dictionary {
       for (Size i = 0; i < count; ++i) {
         const Size j = indices[i];
         const T factor = scale[j];
-        T* atom = row(i);
-        for (Size at = first; at < end; ++at) atom[at] = matrix_[at][j] * factor;
+        S* atom = rows[i];
+        for (Size at = first; at < end; ++at) atom[at] = matrix[at][j] * factor;
       }
     }
   }
 
-  // An atom, where it is kept or else in `spare`.
-  const T* atom(int32_t index, T* spare) const {
+  // An atom, where it is stored or else in `spare`.
+  const S* atom(int32_t index, S* spare) const {
     if (atoms) return atoms[index];
-    copy_atoms(&index, 1, [spare](Size) { return spare; });
+    copy_atoms(&index, 1, &spare);
     return spare;
   }
 
-  // The inner products of some vectors with every atom, in one pass over A.
-  void correlate(View<const T> vectors, Size rows, View<T> out) const {
+  // The inner products of every atom with some vectors, in one pass over A.
+  [[gnu::noinline]] void correlate(View<const S> vectors, Size rows, View<S> out) const {
     over_columns(
         rows, [&](Size first, Size count) { correlate_columns(vectors, rows, first, count, out); });
   }
 
-  // The same in two halves, for vectors whose dictionaries share the matrix but not the scale.
-  void correlate_unscaled(View<const T> vectors, Size rows, View<T> out) const {
+  // The same with every column, for vectors whose dictionaries share the matrix but not the scale.
+  [[gnu::noinline]] void correlate_unscaled(View<const S> vectors, Size rows, View<S> out) const {
     over_columns(rows, [&](Size first, Size count) {
-      multiply(vectors, matrix_.from(0, first), rows, m, count, out.from(0, first));
+      multiply(vectors, matrix.from(0, first), rows, m, count, out.from(0, first));
     });
   }
 
-  void apply_scale(T* products) const {
-    for (Size j = 0; j < n; j += kLanes<T>)
-      store(products + j, load(products + j) * load(&scale[j]));
-  }
-
- private:
-  bool is_observed(Size row) const { return !whole_ || mask_[row] > 0; }
-  const T* observed_row(Size i) const { return matrix_[whole_ ? rows_[i] : i]; }
-
-  // From the norms of the columns in `lengths`.
-  void rescale() {
-    T *norms = lengths.data(), *scales = scale.data();
-    const T size = normalize_ ? 1 : 2 * power_of_two_near(*std::max_element(norms, norms + n));
-    unit_step = size * size;
-    const Vector<T> zero = {}, one = zero + 1;
-    for (Size j = 0; j < n; j += kLanes<T>) {
-      const Vector<T> own = load(norms + j), divisor = normalize_ ? own : one * size;
-      const Vector<T> length = normalize_ ? one : own / size;
-      store(scales + j, own > 0 ? 1 / divisor : zero);
-      store(norms + j, length > 0 ? length : one);
-    }
+  // Multiplies some entries of a row by their columns' scales.
+  [[gnu::noinline]] void scale_columns(const S* row, Size first, Size count, S* out) const {
+    const T* scales = scale.data();
+    for (Size j = first; j < first + count; ++j) out[j] = row[j] * scales[j];
   }
 
   // Cuts the columns into parts, of which `rows` rows of results stay in the cache.
-  template <class Function>
-  void over_columns(Size rows, Function function) const {
+  [[gnu::noinline]] void over_columns(Size rows,
+                                      const std::function<void(Size, Size)>& function) const {
     constexpr Size kPartBytes = 128 << 10;
     // One row is bound by memory, and takes as long as four would by arithmetic.
-    const bool shared = repays_a_thread(double(m) * n * std::max<Size>(rows, 4));
+    const bool shared = repays_a_thread(double(m) * n * kParts<S> * std::max<Size>(rows, 4));
     const Size parts =
-        round_up(divide_up(rows * n * sizeof(T), kPartBytes), shared ? team_.idle() + 1 : 1);
-    const Size width = round_up(divide_up(n, parts), kBlock<T>);
+        round_up(divide_up(rows * n * sizeof(S), kPartBytes), shared ? team_.idle() + 1 : 1);
+    if (parts == 1) return function(0, n);
+    const Size width = round_up(divide_up(n, parts), kBlock<S>);
     team_.for_each(divide_up(n, width), shared,
                    [&](Size part) { function(part * width, std::min(width, n - part * width)); });
   }
 
-  void correlate_columns(View<const T> vectors, Size rows, Size first, Size count,
-                         View<T> out) const {
-    multiply(vectors, matrix_.from(0, first), rows, m, count, out.from(0, first));
-    for (Size i = 0; i < rows; ++i) {
-      for (Size j = first; j < first + count; ++j) out[i][j] *= scale[j];
+ private:
+  [[gnu::noinline]] Dictionary(const Team& team, View<const S> matrix, Size m, Size n,
+                               bool normalize, Structure structure, const Dictionary* whole)
+      : Structure(structure),
+        m(m),
+        n(n),
+        matrix(matrix),
+        norms(n),
+        scale(n),
+        lengths(n),
+        team_(team),
+        normalize_(normalize),
+        whole_(whole),
+        mask_(whole ? m : 0),
+        rows_(whole ? m : 0) {}
+
+  const S* observed_row(Size i) const { return matrix[whole_ ? rows_[i] : i]; }
+
+  [[gnu::noinline]] void rescale() {
+    const T size = normalize_ ? 1 : 2 * power_of_two_near(peak_of(norms.data(), n));
+    unit_step = size * size;
+    const Vector<T> zero = {}, one = zero + 1;
+    for (Size j = 0; j < n; j += kLanes<T>) {
+      const Vector<T> own = load(&norms[j]), divisor = normalize_ ? own : one * size;
+      const Vector<T> length = normalize_ ? one : own / size;
+      store(&scale[j], own > 0 ? 1 / divisor : zero);
+      store(&lengths[j], length > 0 ? length : one);
     }
   }
 
-  // Puts the norms of some columns in `lengths`. They are not finite where A is not.
-  void measure_columns(Size first, Size count) {
+  [[gnu::noinline]] void correlate_columns(View<const S> vectors, Size rows, Size first, Size count,
+                                           View<S> out) const {
+    multiply(vectors, matrix.from(0, first), rows, m, count, out.from(0, first));
+    for (Size i = 0; i < rows; ++i) scale_columns(out[i], first, count, out[i]);
+  }
+
+  // Sets the norms of some columns. They are not finite where A is not.
+  [[gnu::noinline]] void measure_columns(Size first, Size count) {
     constexpr Size kRowsAtOnce = 16;
-    std::vector<double> squares(count);
-    Size i = 0;
-    for (; i + kRowsAtOnce <= measurements; i += kRowsAtOnce)
-      add_squares<kRowsAtOnce>(i, first, squares);
-    for (; i + 4 <= measurements; i += 4) add_squares<4>(i, first, squares);
-    for (; i < measurements; ++i) add_squares<1>(i, first, squares);
-    T* norms = lengths.data() + first;
-    for (Size j = 0; j < count; ++j) norms[j] = std::sqrt(T(squares[j]));
+    const Size width = kParts<S> * count;
+    const Row<double> squares(width);
+    const T* rows[kRowsAtOnce];
+    for (Size i = 0; i < measurements;) {
+      const Size left = measurements - i, taken = left >= kRowsAtOnce ? kRowsAtOnce
+                                                  : left >= 4         ? 4
+                                                                      : 1;
+      for (Size r = 0; r < taken; ++r) rows[r] = parts_of(observed_row(i++) + first);
+      (taken == 1   ? add_squares<1, T>
+       : taken == 4 ? add_squares<4, T>
+                    : add_squares<kRowsAtOnce, T>)(rows, width, squares.data());
+    }
+    T* found = norms.data() + first;
+    for (Size j = 0; j < count; ++j) {
+      found[j] = std::sqrt(T(kIsComplex<S> ? squares[2 * j] + squares[2 * j + 1] : squares[j]));
+    }
     const T least = std::sqrt(std::sqrt(kTiny<T>));
     const auto in_range = [=](T size) {
       return (size > least) & (size <= std::numeric_limits<T>::max());
     };
     int others = 0;
-    for (Size j = 0; j < count; ++j) others |= !in_range(norms[j]);
+    for (Size j = 0; j < count; ++j) others |= !in_range(found[j]);
     for (Size j = 0; others && j < count; ++j) {
-      if (!in_range(norms[j])) norms[j] = T(norm_at_any_scale(first + j));
+      if (!in_range(found[j])) found[j] = T(norm_at_any_scale(first + j));
     }
   }
 
-  template <int kRows>
-  void add_squares(Size row, Size first, std::vector<double>& squares) const {
-    const T* part[kRows];
-    for (int i = 0; i < kRows; ++i) part[i] = observed_row(row + i) + first;
-    double* __restrict sums = squares.data();
-    for (Size j = 0, count = squares.size(); j < count; ++j) {
-      T sum = 0;
-      for (int i = 0; i < kRows; ++i) sum += part[i][j] * part[i][j];
-      sums[j] += sum;
-    }
-  }
-
-  double norm_at_any_scale(Size j) const {
+  [[gnu::noinline]] double norm_at_any_scale(Size j) const {
     T peak = 0;
-    for (Size i = 0; i < measurements; ++i) peak = std::max(peak, std::abs(observed_row(i)[j]));
+    for (Size i = 0; i < measurements; ++i) peak = std::max(peak, peak_of(observed_row(i) + j, 1));
     const double unit = power_of_two_near(peak);
     double squares = 0;
-    for (Size i = 0; i < measurements; ++i) {
-      squares += (observed_row(i)[j] / unit) * (observed_row(i)[j] / unit);
-    }
+    for (Size i = 0; i < measurements; ++i) squares += squared(Wide<S>(observed_row(i)[j]) / unit);
     return unit * std::sqrt(squares);
   }
 
   const Team& team_;
-  View<const T> matrix_;
   const bool normalize_;
-  const Dictionary* whole_ = nullptr;
-  std::vector<T> mask_;     // 1 on the observed rows
-  std::vector<Size> rows_;  // which those are
+  const Dictionary* whole_;
+  Row<T> mask_;     // 1 on the observed rows
+  Row<Size> rows_;  // which those are
 };
 
 }  // namespace jaxsparse

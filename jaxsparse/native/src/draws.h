@@ -1,4 +1,4 @@
-// The built-in random problems of `montecarlo/problems.py`, equal to them but for rounding.
+// The built-in random problems of `ensembles/`, equal to them but for rounding.
 #pragma once
 
 #include <numeric>
@@ -16,9 +16,10 @@ struct Key {
   // In place, on pairs of words or of vectors. The rounds form a chain, so several run side by
   // side.
   template <int kPairs, class Words>
-  void hash(Words (&a)[kPairs], Words (&b)[kPairs]) const {
+  [[gnu::always_inline]] void hash(Words (&a)[kPairs], Words (&b)[kPairs]) const {
     constexpr int kRotations[2][4] = {{13, 15, 26, 6}, {17, 29, 16, 24}};
     const uint32_t keys[3] = {first, second, first ^ second ^ 0x1BD11BDA};
+    JAXSPARSE_UNROLL
     for (int i = 0; i < kPairs; ++i) a[i] += first, b[i] += second;
 #pragma GCC unroll 20
     for (uint32_t round = 0; round < 20; ++round) {
@@ -35,24 +36,30 @@ struct Key {
   }
 
   // This is also key number `label` of a split.
-  Key fold_in(Size label) const {
+  [[gnu::noinline]] Key fold_in(Size label) const {
     uint32_t a[] = {0}, b[] = {uint32_t(label)};
     hash(a, b);
     return {a[0], b[0]};
   }
 
-  uint32_t bits(Size i) const { return fold_in(i).first ^ fold_in(i).second; }
+  uint32_t bits(Size i) const {
+    const Key words = fold_in(i);
+    return words.first ^ words.second;
+  }
 
   // `out` must be padded.
-  void bits_of_row(uint32_t row, uint32_t column, Size count, uint32_t* out) const {
+  [[gnu::noinline]] void bits_of_row(uint32_t row, uint32_t column, Size count,
+                                     uint32_t* out) const {
     using Words = Vector<uint32_t>;
     constexpr uint32_t kStep = kLanes<uint32_t>;
     Words columns = {};
     for (uint32_t lane = 0; lane < kStep; ++lane) columns[lane] = column + lane;
     for (uint32_t at = 0; at < count; at += 4 * kStep) {
       Words a[4], b[4];
+      JAXSPARSE_UNROLL
       for (uint32_t i = 0; i < 4; ++i) a[i] = Words{} + row, b[i] = columns + (at + i * kStep);
       hash(a, b);
+      JAXSPARSE_UNROLL
       for (uint32_t i = 0; i < 4; ++i) store(out + at + i * kStep, a[i] ^ b[i]);
     }
   }
@@ -88,34 +95,98 @@ inline float inverse_erf(float x, float w) {
   return (w < 5 ? centre : tail) * x;
 }
 
-inline float normal(Key key, Size i) {
+[[gnu::noinline]] inline float normal(Key key, Size i) {
   const float uniform = int32_t(key.bits(i) >> 9) * 0x1p-22f + (0x1p-24f - 1);
   return 1.41421356f * inverse_erf(uniform, tail_depth(uniform));
 }
 
-template <class T>
-void draw_matrix(const Team& team, Key trial, bool gaussian, Size m, Size n, T* A) {
-  const Key own = trial.fold_in(0).fold_in(m).fold_in(n), key = {own.bits(0), own.bits(1)};
-  constexpr Size kWidth = 2048;
-  team.for_each(divide_up(n, kWidth), repays_a_thread(50. * m * n), [&](Size part) {
-    const uint32_t first = uint32_t(part * kWidth), count = uint32_t(std::min(kWidth, n - first));
-    std::vector<double> squares(count);
-    const Row<uint32_t> bits(count);
-    std::vector<float> levels(count), logs(count);
-    for (uint32_t i = 0; i < m; ++i) {
-      end_if_interrupted();
-      T* row = A + i * n + first;
-      key.bits_of_row(i, first, count, bits.data());
-      if (gaussian) {  // in short loops, of which the processor can overlap several turns
-        for (Size j = 0; j < count; ++j) levels[j] = (int32_t(bits[j] >> 9) + 0.5f) * 0x1p-22f - 1;
-        for (Size j = 0; j < count; ++j) logs[j] = tail_depth(levels[j]);
-        for (Size j = 0; j < count; ++j) row[j] = inverse_erf(levels[j], logs[j]);
-      } else {
-        for (Size j = 0; j < count; ++j) row[j] = bits[j] >> 31 ? T(-1) : T(1);
-      }
-      for (Size j = 0; j < count; ++j) squares[j] += row[j] * row[j];
+// The indices that sort some numbers, of which equal ones keep their order. Only `wanted` are
+// found.
+[[gnu::noinline]] inline Support first_in_order(const uint32_t* numbers, Size count, Size wanted) {
+  std::vector<uint64_t> ranks(count);
+  for (uint32_t j = 0; j < count; ++j) ranks[j] = uint64_t(numbers[j]) << 32 | j;
+  std::nth_element(ranks.begin(), ranks.begin() + wanted, ranks.end());
+  std::sort(ranks.begin(), ranks.begin() + wanted);
+  return Support(ranks.begin(), ranks.begin() + wanted);
+}
+
+// The start of `jax.random.permutation`, which sorts by random numbers until ties are unlikely.
+[[gnu::noinline]] inline Support permutation(Key key, Size n, Size wanted) {
+  Support order(n);
+  std::iota(order.begin(), order.end(), 0);
+  const Row<uint32_t> bits(n);
+  for (int left = int(std::ceil(3 * std::log(n) / std::log(0x1p32 - 1))); left > 0; --left) {
+    key.fold_in(1).bits_of_row(0, 0, n, bits.data());
+    key = key.fold_in(0);
+    Support places = first_in_order(bits.data(), n, left > 1 ? n : wanted);
+    for (int32_t& place : places) place = order[place];
+    order = places;
+  }
+  return order;
+}
+
+// Some entries of row i of a Gaussian or Bernoulli matrix. All three arrays must be padded.
+[[gnu::noinline]] inline void draw_entries(Key key, bool gaussian, uint32_t i, uint32_t first,
+                                           Size count, uint32_t* bits, float* depths, float* out) {
+  key.bits_of_row(i, first, count, bits);
+  if (gaussian) {  // in short loops, of which the processor can overlap several turns
+    for (Size j = 0; j < count; ++j) out[j] = (int32_t(bits[j] >> 9) + 0.5f) * 0x1p-22f - 1;
+    for (Size j = 0; j < count; ++j) depths[j] = tail_depth(out[j]);
+    for (Size j = 0; j < count; ++j) out[j] = inverse_erf(out[j], depths[j]);
+  } else {
+    for (Size j = 0; j < count; ++j) out[j] = bits[j] >> 31 ? -1.f : 1.f;
+  }
+}
+
+template <class S>
+void draw_fourier(Key key, Size m, Size n, S* A) {
+  const Support rows = permutation(key, n, m);
+  const Row<S> roots(n);
+  for (Size j = 0; j < n; ++j) roots[j] = S(std::polar(1 / std::sqrt(m), -2 * M_PI * j / n));
+  for (Size i = 0; i < m; ++i) {
+    end_if_interrupted();
+    for (Size j = 0, turns = 0; j < n; ++j) {
+      A[i * n + j] = roots[turns];
+      turns += rows[i] - (turns + rows[i] >= n ? n : 0);
     }
-    std::vector<T> norms(count);
+  }
+}
+
+template <class S>
+void draw_matrix(const Team& team, Key trial, std::string_view name, Size m, Size n, S* A) {
+  using T = Real<S>;
+  const Key own = trial.fold_in(0).fold_in(m).fold_in(n);
+  if constexpr (kIsComplex<S>) {
+    if (name == "fourier") return draw_fourier(own, m, n, A);
+  }
+  Key keys[kParts<S>];
+  for (int part = 0; part < kParts<S>; ++part) {
+    const Key source = kIsComplex<S> ? own.fold_in(part) : own;
+    keys[part] = {source.bits(0), source.bits(1)};
+  }
+  constexpr Size kWidth = 2048;
+  team.for_each(divide_up(n, kWidth), repays_a_thread(50. * m * n), [&](Size strip) {
+    const Size first = strip * kWidth, count = std::min(kWidth, n - first);
+    const Row<double> squares(count);
+    const Row<uint32_t> bits(count);
+    const Rows<float> drawn(3, count);
+    for (Size i = 0; i < m; ++i) {
+      end_if_interrupted();
+      for (int part = 0; part < kParts<S>; ++part) {
+        draw_entries(keys[part], name != "bernoulli", i, first, count, bits.data(), drawn[2],
+                     drawn[part]);
+      }
+      S* row = A + i * n + first;
+      for (Size j = 0; j < count; ++j) {
+        if constexpr (kIsComplex<S>) {
+          row[j] = S(drawn[0][j], drawn[1][j]);
+        } else {
+          row[j] = drawn[0][j];
+        }
+        squares[j] += squared(row[j]);
+      }
+    }
+    const Row<T> norms(count);
     for (Size j = 0; j < count; ++j) norms[j] = T(std::sqrt(squares[j]));
     for (Size i = 0; i < m; ++i) {
       for (Size j = 0; j < count; ++j) A[i * n + first + j] /= norms[j];
@@ -130,59 +201,89 @@ struct SignalKind {
   float decay, noise_ratio;
 };
 
+// Real numbers, or complex ones as their two parts.
+template <class T>
+struct Numbers {
+  T* data;
+  int parts;
+
+  T& operator()(Size i, int part) const { return data[i * parts + part]; }
+};
+
 // Adds Gaussian noise of an exact size relative to the vector.
 template <class T>
-void add_noise(Key key, float ratio, Size size, T* vector) {
+[[gnu::noinline]] void add_noise(Key key, float ratio, Size size, Numbers<T> vector) {
   if (ratio == 0) return;
-  std::vector<float> noise(size);
+  const Row<float> noise(size * vector.parts);
   double clean = 0, drawn = 0;
-  for (Size i = 0; i < size; ++i) {
-    noise[i] = normal(key, i);
-    clean += double(vector[i]) * vector[i];
-    drawn += double(noise[i]) * noise[i];
+  for (int part = 0; part < vector.parts; ++part) {
+    const Key own = vector.parts > 1 ? key.fold_in(part) : key;
+    for (Size i = 0; i < size; ++i) {
+      drawn += squared<double>(noise[i * vector.parts + part] = normal(own, i));
+      clean += squared<double>(vector(i, part));
+    }
   }
   const T factor = T(ratio * std::sqrt(clean / drawn));
-  for (Size i = 0; i < size; ++i) vector[i] += factor * noise[i];
+  for (Size i = 0; i < size * vector.parts; ++i) vector.data[i] += factor * noise[i];
+}
+
+// y = Ax, summed in double precision.
+template <class T>
+[[gnu::noinline]] void measure(Numbers<const T> A, Numbers<T> x, Size m, Size n, Numbers<T> y) {
+  constexpr Size kRowsAtOnce = 8;  // so that each sum need not wait for the one before
+  Support used;
+  for (int32_t j = 0; j < n; ++j) {
+    if (x(j, 0) != 0 || x(j, x.parts - 1) != 0) used.push_back(j);
+  }
+  for (Size first = 0; first < m; first += kRowsAtOnce) {
+    double sums[3][kRowsAtOnce] = {};  // by the power of i
+    for (int pair = 0; pair < A.parts * x.parts; ++pair) {
+      const int of_A = pair % A.parts, of_x = pair / A.parts;
+      const T* rows[kRowsAtOnce];
+      double own[kRowsAtOnce] = {};
+      for (Size i = 0; i < kRowsAtOnce; ++i) rows[i] = &A(std::min(first + i, m - 1) * n, of_A);
+      for (const int32_t j : used) {
+        JAXSPARSE_UNROLL
+        for (Size i = 0; i < kRowsAtOnce; ++i) own[i] += double(rows[i][j * A.parts]) * x(j, of_x);
+      }
+      for (Size i = 0; i < kRowsAtOnce; ++i) sums[of_A + of_x][i] += own[i];
+    }
+    for (Size i = 0; i < std::min(kRowsAtOnce, m - first); ++i) {
+      y(first + i, 0) = T(sums[0][i] - sums[2][i]);
+      if (y.parts > 1) y(first + i, 1) = T(sums[1][i]);
+    }
+  }
 }
 
 template <class T>
-void draw_signal(Key trial, const SignalKind& kind, const T* A, Size m, Size n, T* x, T* y) {
+[[gnu::noinline]] void draw_signal(Key trial, const SignalKind& kind, Numbers<const T> A, Size m,
+                                   Size n, Numbers<T> x, Numbers<T> y) {
   const auto part = [&](Size label) {
     return trial.fold_in(label).fold_in(m).fold_in(n).fold_in(kind.k);
   };
   const Key support_key = part(1).fold_in(0), value_key = part(1).fold_in(1);
 
   // The atoms with the k largest uniform numbers, and of equal ones the first.
-  std::vector<uint64_t> ranks(n);
-  for (uint32_t j = 0; j < n; ++j) ranks[j] = uint64_t(~support_key.bits(j) >> 9) << 32 | j;
-  std::nth_element(ranks.begin(), ranks.begin() + kind.k, ranks.end());
-  std::sort(ranks.begin(), ranks.begin() + kind.k);
-  std::fill_n(x, n, T(0));
+  const Row<uint32_t> ranks(n);
+  support_key.bits_of_row(0, 0, n, ranks.data());
+  for (Size j = 0; j < n; ++j) ranks[j] = ~ranks[j] >> 9;
+  const Support support = first_in_order(ranks.data(), n, kind.k);
+  std::fill_n(x.data, n * x.parts, T(0));
   for (Size i = 0; i < kind.k; ++i) {
-    const T value = normal(value_key, i), sign = value < 0 ? -1 : 1;
-    x[uint32_t(ranks[i])] = kind.name == "signs"  ? sign
-                            : kind.name == "flat" ? 1
-                            : kind.name == "gaussian"
-                                ? value
-                                : sign * std::pow(T(i + 1), T(-1 / kind.decay));
+    const float value = normal(value_key, i), sign = value < 0 ? -1 : 1;
+    x(support[i], 0) = kind.name == "signs"         ? sign
+                       : kind.name == "flat"        ? 1
+                       : kind.name == "gaussian"    ? value
+                       : kind.name == "nonnegative" ? std::abs(value)
+                       : kind.name == "complex"     ? value * float(M_SQRT1_2)
+                                                    : sign * std::pow(T(i + 1), T(-1 / kind.decay));
+    if (x.parts > 1) x(support[i], 1) = normal(value_key.fold_in(1), i) * float(M_SQRT1_2);
   }
 
-  std::vector<T> sent(x, x + n);
-  if (kind.noise_in_x) add_noise(part(2), kind.noise_ratio, n, sent.data());
-  Support used;
-  for (int32_t j = 0; j < n; ++j) {
-    if (sent[j] != 0) used.push_back(j);
-  }
-  constexpr Size kRowsAtOnce = 8;  // so that each sum need not wait for the one before
-  for (Size first = 0; first < m; first += kRowsAtOnce) {
-    double sums[kRowsAtOnce] = {};
-    const T* rows[kRowsAtOnce];
-    for (Size i = 0; i < kRowsAtOnce; ++i) rows[i] = A + std::min(first + i, m - 1) * n;
-    for (const int32_t j : used) {
-      for (Size i = 0; i < kRowsAtOnce; ++i) sums[i] += double(rows[i][j]) * sent[j];
-    }
-    for (Size i = first; i < std::min(first + kRowsAtOnce, m); ++i) y[i] = T(sums[i - first]);
-  }
+  const Row<T> sent(n * x.parts);
+  std::copy_n(x.data, n * x.parts, sent.data());
+  if (kind.noise_in_x) add_noise<T>(part(2), kind.noise_ratio, n, {sent.data(), x.parts});
+  measure<T>(A, {sent.data(), x.parts}, m, n, y);
   if (!kind.noise_in_x) add_noise(part(2), kind.noise_ratio, m, y);
 }
 

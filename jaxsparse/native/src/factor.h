@@ -1,52 +1,56 @@
-// The triangular factor R of some atoms' Gram matrix, which can gain and lose an atom.
+// The Cholesky factor L of some atoms' Gram matrix, which can gain and lose an atom. It stores a
+// column of L in each row.
 #pragma once
 
 #include "products.h"
 
 namespace jaxsparse {
 
-template <class T>
+template <class S>
 class Factor {
+  using T = Real<S>;
+
  public:
   Size size = 0;
 
   explicit Factor(Size capacity)
       : rows_(capacity, capacity), reciprocals_(capacity), scratch_(capacity) {}
 
-  // Where `decompose` reads the upper triangle of a Gram matrix.
-  View<T> entries() const { return rows_; }
+  // Where `decompose` reads a Gram matrix, as `gram_of` writes it.
+  View<S> entries() const { return rows_; }
 
   // Cholesky's method, in place. It fails if an atom is too near the span of those before it.
   bool decompose(Size count) {
     size = 0;
-    T* above = scratch_.data();
+    S* above = scratch_.data();
     for (Size i = 0; i < count; ++i) {
-      const Size first = i / kBlock<T> * kBlock<T>;
-      T* row = rows_[i];
-      const T whole = row[i];
-      std::fill(row + count, row + round_up(count, kBlock<T>), T(0));
-      for (Size l = 0; l < i; ++l) above[l] = rows_[l][i];
-      const auto earlier = [&](Size l) { return rows_[l] + first; };
-      subtract_rows(row + first, above, earlier, i, count - first, row + first);
-      if (!separate(row[i], whole)) return false;
-      const T reciprocal = reciprocals_[i] = 1 / std::sqrt(row[i]);
-      std::fill(row + first, row + i, T(0));
-      for (Size at = first; at < count; at += kLanes<T>)
-        store(row + at, load(row + at) * reciprocal);
+      const Size first = i / kBlock<S> * kBlock<S>;
+      if (first == i) end_if_interrupted();
+      S* row = rows_[i];
+      const T whole = std::real(row[i]);
+      std::fill(row + count, row + round_up(count, kBlock<S>), S(0));
+      for (Size l = 0; l < i; ++l) above[l] = conjugate(rows_[l][i]);
+      subtract_rows(row + first, above, rows_.from(0, first), i, count - first, row + first);
+      const T fresh = std::real(row[i]);
+      if (!separate(fresh, whole)) return false;
+      reciprocals_[i] = 1 / std::sqrt(fresh);
+      row[i] = fresh;
+      std::fill(row + first, row + i, S(0));
+      scale_row(reciprocals_[i], row + first, count - first, row + first);
     }
     size = count;
     return true;
   }
 
   // Adds an atom, given its coordinates in the span so far and its distance from it.
-  void append(const T* coordinates, T distance) {
-    for (Size i = 0; i < size; ++i) rows_[i][size] = coordinates[i];
+  void append(const S* coordinates, T distance) {
+    for (Size i = 0; i < size; ++i) rows_[i][size] = conjugate(coordinates[i]);
     rows_[size][size] = distance;
     reciprocals_[size++] = 1 / distance;
   }
 
-  // Adds an atom, given its products with the others, which are overwritten, and with itself.
-  bool gain(T* products, T whole) {
+  // Adds an atom, given the others' products with it, which are overwritten, and its own.
+  bool gain(S* products, T whole) {
     solve_lower(products);
     const T fresh = whole - energy(products, size);
     if (!separate(fresh, whole)) return false;
@@ -54,7 +58,7 @@ class Factor {
     return true;
   }
 
-  // Drops a column, and restores the triangle by Givens rotations.
+  // Drops an atom, and restores the triangle by Givens rotations.
   void lose(Size position) {
     for (Size i = 0; i < size; ++i) {
       const Size first = std::max(position, i - 1);
@@ -62,63 +66,64 @@ class Factor {
     }
     --size;
     for (Size i = position; i < size; ++i) {
-      T *upper = rows_[i], *lower = rows_[i + 1];
-      const T reciprocal = reciprocals_[i] =
-          1 / std::sqrt(upper[i] * upper[i] + lower[i] * lower[i]);
-      const T cosine = upper[i] * reciprocal, sine = lower[i] * reciprocal;
-      for (Size at = vector_of(i); at < size; at += kLanes<T>) {
-        const Vector<T> a = load(upper + at), b = load(lower + at);
-        store(upper + at, cosine * a + sine * b);
-        store(lower + at, cosine * b - sine * a);
+      S *upper = rows_[i], *lower = rows_[i + 1];
+      const T reciprocal = reciprocals_[i] = 1 / std::sqrt(squared(upper[i]) + squared(lower[i]));
+      const S cosine = upper[i] * reciprocal, sine = lower[i] * reciprocal;
+      for (Size at = vector_of(i); at < size; at += kLanes<S>) {
+        const Vector<S> a = load(upper + at), b = load(lower + at);
+        store(upper + at, times(conjugate(cosine), a) + times(conjugate(sine), b));
+        store(lower + at, times(cosine, b) - times(sine, a));
       }
     }
   }
 
-  // Solves R'x = b in place, and pads x.
-  void solve_lower(T* b) {
-    T* x = scratch_.data();
+  // Solves Lx = b in place, and pads x.
+  [[gnu::noinline]] void solve_lower(S* b) {
+    S* x = scratch_.data();
     for (Size i = 0; i < size; ++i) {
-      const T weight = x[i] = b[i] * reciprocals_[i];
+      const S weight = x[i] = b[i] * reciprocals_[i];
       const Size first = vector_of(i + 1);
       subtract(b + first, weight, rows_[i] + first, size - first, b + first);
     }
     std::copy_n(x, size, b);
-    std::fill(b + size, b + round_up(size, kBlock<T>), T(0));
+    std::fill(b + size, b + round_up(size, kBlock<S>), S(0));
   }
 
-  // Solves Rx = b, and pads x. The entries of R outside the triangle only ever meet zeros of x.
-  void solve_upper(const T* b, T* x) const {
-    std::fill_n(x, round_up(size, kBlock<T>), T(0));
-    for (Size end = size; end > 0; end = vector_of(end - 1)) {
+  // Solves L'x = b for the first `count` atoms, and pads x. Entries outside their triangle only
+  // ever meet zeros of x.
+  [[gnu::noinline]] void solve_upper(const S* b, Size count, S* x) const {
+    std::fill_n(x, round_up(count, kBlock<S>), S(0));
+    for (Size end = count; end > 0; end = vector_of(end - 1)) {
       const Size first = vector_of(end - 1);
-      T rest[kLanes<T>];
+      S rest[kLanes<S>];
       for (Size i = first; i < end; ++i) {
-        Vector<T> known = {};
-        for (Size at = first + kLanes<T>; at < size; at += kLanes<T>) {
-          known += load(rows_[i] + at) * load(x + at);
+        Sum<S> known;
+        for (Size at = first + kLanes<S>; at < count; at += kLanes<S>) {
+          known.add_product(load(rows_[i] + at), load(x + at));
         }
-        rest[i - first] = b[i] - fold<T>(known, kSum);
+        rest[i - first] = b[i] - known.inner_product();
       }
       for (Size i = end - 1; i >= first; --i) {
-        T sum = rest[i - first];
-        for (Size j = end - 1; j > i; --j) sum -= rows_[i][j] * x[j];
+        S sum = rest[i - first];
+        for (Size j = end - 1; j > i; --j) sum -= conjugate(rows_[i][j]) * x[j];
         x[i] = sum * reciprocals_[i];
       }
     }
   }
 
-  // Solves R'Rx = b, and overwrites b.
-  void solve(T* b, T* x) {
+  // Solves LL'x = b, and overwrites b.
+  void solve(S* b, S* x) {
     solve_lower(b);
-    solve_upper(b, x);
+    solve_upper(b, size, x);
   }
 
  private:
   static bool separate(T fresh, T whole) { return fresh > std::sqrt(kEpsilon<T>) * whole; }
-  static Size vector_of(Size i) { return i / kLanes<T> * kLanes<T>; }
+  static Size vector_of(Size i) { return i / kLanes<S> * kLanes<S>; }
 
-  Rows<T> rows_;
-  Row<T> reciprocals_, scratch_;
+  Rows<S> rows_;
+  Row<T> reciprocals_;
+  Row<S> scratch_;
 };
 
 }  // namespace jaxsparse

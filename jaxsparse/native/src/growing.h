@@ -1,46 +1,53 @@
-// What the methods that add one atom in each step share.
+// What the methods that add one atom to a basis in each step share.
 #pragma once
 
+#include "basis.h"
 #include "least_squares.h"
 #include "problem.h"
 
 namespace jaxsparse {
 
-// Keeps an orthonormal basis of the atoms taken, as `SignalBasis` does.
-template <class T>
-class Growing : public Pursuit<T> {
- public:
-  Growing(const Dictionary<T>& A, Size most_atoms, Size residuals)
-      : A_(A),
-        residuals_(residuals, A.m),
-        basis_(most_atoms, A.m),
-        factor_(most_atoms),
-        gains_(most_atoms),
-        x_(most_atoms),
-        column_(most_atoms),
-        again_(most_atoms),
-        spare_(A.m) {}
+// With `nonnegative`, it ends as stationary before a step whose fit would not be positive.
+template <class S>
+class Growing : public Pursuit<S> {
+ protected:
+  using T = Real<S>;
 
-  void start(const Problem<T>& problem) override {
+ public:
+  // It has room for so many residuals, each with a row for every channel.
+  [[gnu::noinline]] Growing(const Dictionary<S>& A, Size most_atoms, Size residuals)
+      : A_(A),
+        selector_(A),
+        residuals_(residuals * A.channels, A.m),
+        basis_(most_atoms, A.m),
+        gains_(A.channels, most_atoms),
+        x_(most_atoms),
+        spare_(A.m),
+        atoms_(most_atoms) {}
+
+  [[gnu::noinline]] ~Growing() override = default;
+
+  void start(const Problem<S>& problem) override {
     problem_ = &problem;
     outcome_.x.clear();
-    outcome_.residual_norm = problem.y_norm;
+    outcome_.residual_norm = norm(problem.y, A_.channels, A_.m);
     outcome_.verdict = problem.k == 0 ? kSparsityReached : kRunning;
-    factor_.size = 0;
+    basis_.factor.size = 0;
     fitted_ = false;
-    std::copy_n(problem.y.data(), A_.m, residuals_[0]);
+    copy_rows(problem.y, A_.channels, A_.m, residuals_);
   }
 
-  void run_on_gram(T*) override {}
+  void run_on_gram(View<const S>) override {}
 
-  const Outcome<T>& outcome() override {
+  [[gnu::noinline]] const Outcome<S>& outcome() override {
     if (!fitted_) {
       // A running residual can meet a tolerance that the true one misses by rounding.
       if (outcome_.verdict == kRunning && !unmet()) outcome_.verdict = kStationary;
-      const T* const* atoms = first_fit();
-      subtract_rows(
-          problem_->y.data(), x_.data(), [atoms](Size i) { return atoms[i]; }, taken(), A_.m,
-          residuals_[0]);
+      first_fit();
+      for (Size c = 0; c < A_.channels; ++c) {
+        subtract_rows(problem_->y[c], outcome_.x.of(c), atoms_.data(), taken(), A_.m,
+                      residuals_[c]);
+      }
       record_fit();
     }
     return outcome_;
@@ -52,77 +59,76 @@ class Growing : public Pursuit<T> {
   bool running() const {
     return !fitted_ && outcome_.verdict == kRunning && unmet() && taken() < problem_->max_steps;
   }
-
-  // Takes the part in the span out of `vector`, and gives its coordinates.
-  void split(const T* vector, T* coordinates, T* rest) const {
-    const auto direction = [&](Size i) { return basis_[i]; };
-    dots(vector, direction, factor_.size, A_.m, coordinates);
-    subtract_rows(vector, coordinates, direction, factor_.size, A_.m, rest);
-  }
+  View<S> residual(Size i) const { return residuals_.from(i * A_.channels); }
 
   // Adds an atom to the basis, if that surely lowers the residual from `before` to `after`.
-  bool extend(const T* atom, int32_t index, const T* before, T* after) {
-    const Size t = factor_.size, m = A_.m;
-    T* fresh = basis_[t];
-    split(atom, column_.data(), fresh);
-    // One pass loses orthogonality only when most of the atom cancels, and two are enough.
-    if (2 * energy(fresh, m) < energy(atom, m)) {
-      split(fresh, again_.data(), fresh);
-      for (Size i = 0; i < t; ++i) column_[i] += again_[i];
-      split(before, again_.data(), after);
-      before = after;
+  [[gnu::noinline]] bool extend(const S* atom, int32_t index, View<S> before, View<S> after) {
+    const Size t = basis_.factor.size;
+    if (!basis_.extend(atom, A_.lengths[index])) return false;
+    T fall = 0;
+    for (Size c = 0; c < A_.channels; ++c) {
+      if (basis_.cancelled) basis_.remove_span(before[c], t, after[c]);
+      const S* r = (basis_.cancelled ? after : before)[c];
+      gains_[c][t] = dot(basis_.vectors[t], r, A_.m);
+      subtract(r, gains_[c][t], basis_.vectors[t], A_.m, after[c]);
+      fall += squared(gains_[c][t]);
     }
-    const T length = norm(fresh, m), reciprocal = 1 / length;
-    if (!(length > kRankCutoff * kEpsilon<T> * A_.lengths[index])) return false;
-    for (Size at = 0; at < m; ++at) fresh[at] *= reciprocal;
-    gains_[t] = dot(fresh, before, m);
-    if (!(std::abs(gains_[t]) > problem_->noise_floor())) return false;
-    subtract(before, gains_[t], fresh, m, after);
-    factor_.append(column_.data(), length);
-    return true;
+    if (std::sqrt(fall) > problem_->noise_floor()) return true;
+    basis_.factor.size = t;
+    return false;
   }
 
-  void accept(int32_t index, T residual_norm) {
+  // The atom must be the next in the factor, and have its gains.
+  [[gnu::noinline]] void accept(int32_t index, T residual_norm) {
+    for (Size c = 0; A_.nonnegative && c < A_.channels; ++c) {
+      basis_.factor.solve_upper(gains_[c], taken() + 1, x_.data());
+      if (!are_positive(x_.data(), taken() + 1)) return void(outcome_.verdict = kStationary);
+    }
     outcome_.x.indices.push_back(index);
     outcome_.residual_norm = residual_norm;
     if (taken() >= problem_->k) outcome_.verdict = kSparsityReached;
   }
 
   // A whole step, from the residual `before`.
-  void take(int32_t index, const T* before) {
-    if (extend(A_.atom(index, spare_.data()), index, before, residuals_[0])) {
-      accept(index, norm(residuals_[0], A_.m));
+  void take(int32_t index, View<S> before) {
+    if (extend(A_.atom(index, spare_.data()), index, before, residuals_)) {
+      accept(index, norm(residuals_, A_.channels, A_.m));
     } else {
       outcome_.verdict = kStationary;
     }
   }
 
-  // Solves for the coefficients, and gives the atoms. They may take the place of the basis.
-  const T* const* first_fit() {
-    const Support& support = outcome_.x.indices;
-    factor_.size = taken();
-    factor_.solve_upper(gains_.data(), x_.data());
-    if (!A_.atoms) A_.copy_atoms(support.data(), taken(), [&](Size i) { return basis_[i]; });
-    atoms_.resize(taken());
-    for (Size i = 0; i < taken(); ++i) atoms_[i] = A_.atoms ? A_.atoms[support[i]] : basis_[i];
-    return atoms_.data();
+  // Solves for the coefficients, and sets `atoms_`. They may take the place of the basis.
+  [[gnu::noinline]] void first_fit() {
+    Sparse<S>& x = outcome_.x;
+    basis_.factor.size = taken();
+    x.make_room(A_.channels);
+    for (Size c = 0; c < A_.channels; ++c) {
+      basis_.factor.solve_upper(gains_[c], taken(), x_.data());
+      std::copy_n(x_.data(), taken(), x.of(c));
+    }
+    for (Size i = 0; i < taken(); ++i) {
+      atoms_[i] = A_.atoms ? A_.atoms[x.indices[i]] : basis_.vectors[i];
+    }
+    if (!A_.atoms) A_.copy_atoms(x.indices.data(), taken(), atoms_.data());
   }
 
   void record_fit() {
-    outcome_.x.values.assign(x_.data(), x_.data() + taken());
-    outcome_.residual_norm = norm(residuals_[0], A_.m);
+    outcome_.residual_norm = norm(residuals_, A_.channels, A_.m);
     outcome_.num_steps = int32_t(taken());
     fitted_ = true;
   }
 
-  const Dictionary<T>& A_;
-  const Problem<T>* problem_ = nullptr;
-  Outcome<T> outcome_;
+  const Dictionary<S>& A_;
+  const Problem<S>* problem_ = nullptr;
+  Selector<S> selector_;
+  Outcome<S> outcome_;
   bool fitted_ = false;
-  Rows<T> residuals_, basis_;
-  Factor<T> factor_;
-  Row<T> gains_, x_, column_, again_, spare_;
-  std::vector<const T*> atoms_;
+  Rows<S> residuals_;
+  Basis<S> basis_;
+  Rows<S> gains_;  // y in the basis
+  Row<S> x_, spare_;
+  Row<S*> atoms_;
 };
 
 }  // namespace jaxsparse

@@ -3,6 +3,7 @@
 
 #include "batch.h"
 #include "draws.h"
+#include "gradient.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace jaxsparse {
@@ -10,52 +11,234 @@ namespace {
 
 namespace ffi = xla::ffi;
 using Array = ffi::AnyBuffer;
-using Output = ffi::Result<ffi::AnyBuffer>;
 
-void require(bool condition, const char* name) {
+[[gnu::noinline]] void require(bool condition, const char* name) {
   if (!condition) throw std::invalid_argument(std::string("the kernel cannot take this ") + name);
 }
 
-template <class T>
-T* data_of(const char* name, const Array& array, std::initializer_list<Size> shape) {
-  using Plain = std::remove_const_t<T>;
-  const ffi::DataType type = std::is_same_v<Plain, float>      ? ffi::F32
-                             : std::is_same_v<Plain, double>   ? ffi::F64
-                             : std::is_same_v<Plain, int32_t>  ? ffi::S32
-                             : std::is_same_v<Plain, uint32_t> ? ffi::U32
-                                                               : ffi::PRED;
-  const auto found = array.dimensions();
-  require(array.element_type() == type &&
-              std::equal(found.begin(), found.end(), shape.begin(), shape.end()),
-          name);
-  return static_cast<T*>(array.untyped_data());
-}
+template <class S>
+constexpr ffi::DataType kTypeOf = std::is_same_v<S, float>                  ? ffi::F32
+                                  : std::is_same_v<S, double>               ? ffi::F64
+                                  : std::is_same_v<S, std::complex<float>>  ? ffi::C64
+                                  : std::is_same_v<S, std::complex<double>> ? ffi::C128
+                                  : std::is_same_v<S, int32_t>              ? ffi::S32
+                                  : std::is_same_v<S, uint32_t>             ? ffi::U32
+                                                                            : ffi::PRED;
 
-Size length(const char* name, const Array& array, size_t axis) {
-  require(axis < array.dimensions().size(), name);
-  return array.dimensions()[axis];
-}
+// The arguments and then the results of a call, which are read in their order, and its attributes.
+class Call {
+ public:
+  Call(ffi::RemainingArgs arguments, ffi::RemainingRets results, ffi::Dictionary attributes)
+      : attributes_(attributes) {
+    for (size_t i = 0; i < arguments.size(); ++i) arrays_.push_back(*arguments.get<Array>(i));
+    for (size_t i = 0; i < results.size(); ++i) arrays_.push_back(**results.get<Array>(i));
+  }
 
-// Reads arrays of shape (matrices, signals, width). An input may have 1 in place of the first two.
-struct Grid {
-  Size matrices, signals;
+  template <class Value>
+  [[gnu::noinline]] Value attribute(const char* name) const {
+    const auto found = attributes_.get<Value>(name);
+    require(found.has_value(), name);
+    return *found;
+  }
 
+  ffi::DataType type_at(size_t position) const { return arrays_.at(position).element_type(); }
+
+  // The next array, of shape (matrices, signals, one of `widths`), or with any width if there are
+  // none. An input may have 1 in place of the first two.
+  template <class S>
+  void read(const char* name, Size matrices, Size signals, std::initializer_list<Size> widths,
+            OnGrid<S>& into) {
+    const OnGrid<char> found =
+        next(name, kTypeOf<std::remove_const_t<S>>, std::is_const_v<S>, matrices, signals, widths);
+    into = {reinterpret_cast<S*>(found.data), found.per_matrix, found.per_signal, found.width};
+  }
+
+  // The same for real or complex numbers, as their parts. It says how many each has.
   template <class T>
-  void read(const char* name, const Array& array, Size width, OnGrid<T>& into) const {
-    const Size down = std::is_const_v<T> && length(name, array, 0) == 1 ? 1 : matrices;
-    const Size across = std::is_const_v<T> && length(name, array, 1) == 1 ? 1 : signals;
-    into = {data_of<T>(name, array, {down, across, width}), down > 1 ? across * width : 0,
-            across > 1 ? width : 0};
+  int read_parts(const char* name, Size matrices, Size signals, Size width, OnGrid<T>& into) {
+    using Plain = std::remove_const_t<T>;
+    const int parts = 1 + (type_at(position_) == kTypeOf<std::complex<Plain>>);
+    const OnGrid<char> found = next(name, parts > 1 ? kTypeOf<std::complex<Plain>> : kTypeOf<Plain>,
+                                    std::is_const_v<T>, matrices, signals, {width});
+    into = {reinterpret_cast<T*>(found.data), parts * found.per_matrix, parts * found.per_signal,
+            parts * width};
+    return parts;
+  }
+
+  [[gnu::noinline]] Shape shape() const {
+    const auto size = [&](const char* name) { return Size(attribute<int64_t>(name)); };
+    const Shape shape = {size("matrices"), size("signals"), size("channels"),
+                         size("m"),        size("n"),       size("slots")};
+    require(shape.m > 0 && shape.n > 0 && shape.channels > 0, "shape");
+    require(shape.n <= std::numeric_limits<int32_t>::max() - kBlock<float>, "n");
+    return shape;
+  }
+
+ private:
+  [[gnu::noinline]] OnGrid<char> next(const char* name, ffi::DataType type, bool may_share,
+                                      Size matrices, Size signals,
+                                      std::initializer_list<Size> widths) {
+    const Array& array = arrays_.at(position_++);
+    const auto shape = array.dimensions();
+    require(array.element_type() == type && shape.size() == 3, name);
+    const Size down = shape[0], across = shape[1], width = shape[2];
+    require(down == matrices || (may_share && down == 1), name);
+    require(across == signals || (may_share && across == 1), name);
+    require(widths.size() == 0 || std::count(widths.begin(), widths.end(), width), name);
+    return {static_cast<char*>(array.untyped_data()), down > 1 ? across * width : 0,
+            across > 1 ? width : 0, width};
+  }
+
+  ffi::Dictionary attributes_;
+  std::vector<Array> arrays_;
+  size_t position_ = 0;
+};
+
+[[gnu::noinline]] Settings settings_of(const Call& call, const Shape& shape) {
+  const auto count = [&](const char* name) {
+    const Size value = call.attribute<int64_t>(name);
+    require(value >= 0 && value <= std::numeric_limits<int32_t>::max(), name);
+    return value;
+  };
+  const auto flag = [&](const char* name) { return call.attribute<bool>(name); };
+  const Settings settings = {call.attribute<std::string_view>("method"),
+                             count("max_k"),
+                             count("group_count"),
+                             count("l"),
+                             count("max_support"),
+                             flag("normalize"),
+                             flag("renormalize"),
+                             flag("keep_best"),
+                             flag("nonnegative"),
+                             flag("whiten")};
+  require(settings.max_k > 0 && settings.max_k <= std::min(shape.m, shape.n), "max_k");
+  require(!settings.whiten || (shape.m <= shape.n && !settings.is_convex()), "whiten");
+  const bool single = settings.is_convex() || settings.method == "ols" || settings.method == "mp" ||
+                      settings.method == "romp";
+  require(!single || (shape.channels == 1 && settings.group_count == 0), "block of atoms");
+  return settings;
+}
+
+struct Solve {
+  template <class S>
+  static void run(const Team& team, Call& call) {
+    Batch<S> b = {};
+    static_cast<Shape&>(b) = call.shape();
+    static_cast<Settings&>(b) = settings_of(call, b);
+    require(!(kIsComplex<S> && b.nonnegative), "nonnegative");
+    const auto read = [&](const char* name, auto& into, std::initializer_list<Size> widths = {1}) {
+      call.read(name, b.matrices, b.signals, widths, into);
+    };
+    call.read("A", b.matrices, 1, {b.m * b.n}, b.A);
+    call.read("keep", b.matrices, 1, {}, b.keep);
+    call.read("groups", b.matrices, 1, {b.group_count ? b.n : 0}, b.labels);
+    read("y", b.y, {b.channels * b.m});
+    read("x0", b.x0, {0, b.n, b.channels * b.n});
+    read("observed", b.observed, {0, b.m});
+    read("k", b.k), read("max_steps", b.max_steps), read("atol", b.atol), read("rtol", b.rtol);
+    read("step", b.steps, {}), read("momentum", b.momenta, {});
+    read("weights", b.weights, {1, b.n}), read("sigma", b.sigma), read("gap_tol", b.gap_tol);
+    const Size slots = b.channels * b.slots;
+    read("indices", b.indices, {slots}), read("values", b.values, {slots});
+    read("mask", b.mask, {slots}), read("residual_norm", b.residual_norm, {b.channels});
+    read("num_steps", b.num_steps, {b.channels}), read("status", b.status, {b.channels});
+    require(bool(b.steps), "step");
+    solve(team, b);
   }
 };
 
-// Calls `work(team, zero)` with a zero of the float type of `like`.
+struct PullBack {
+  template <class S>
+  static void run(const Team& team, Call& call) {
+    Pullback<S> p = {};
+    static_cast<Shape&>(p) = call.shape();
+    p.normalize = call.attribute<bool>("normalize");
+    p.nonnegative = call.attribute<bool>("nonnegative");
+    const auto read = [&](const char* name, auto& into, std::initializer_list<Size> widths) {
+      call.read(name, p.matrices, p.signals, widths, into);
+    };
+    const Size slots = p.channels * p.slots;
+    call.read("A", p.matrices, 1, {p.m * p.n}, p.A);
+    read("y", p.y, {p.channels * p.m}), read("observed", p.observed, {0, p.m});
+    read("indices", p.indices, {slots}), read("values", p.values, {slots});
+    read("mask", p.mask, {slots}), read("cotangent", p.of_values, {slots});
+    read("cotangent", p.of_residual_norm, {0, p.channels});
+    call.read("gradient in A", p.matrices, 1, {0, p.m * p.n}, p.of_A);
+    read("gradient in y", p.of_y, {p.channels * p.m});
+    pull_back(team, p);
+  }
+};
+
+// The key of each trial.
+[[gnu::noinline]] std::function<Key(Size)> trial_keys(Call& call) {
+  OnGrid<const uint32_t> words, first;
+  call.read("key", 1, 1, {2}, words);
+  call.read("first trial", 1, 1, {1}, first);
+  return [key = Key{words.data[0], words.data[1]}, first = *first.data](Size trial) {
+    return key.fold_in(first + trial);
+  };
+}
+
+struct DrawMatrices {
+  template <class S>
+  static void run(const Team& team, Call& call) {
+    const Shape s = call.shape();
+    const auto name = call.attribute<std::string_view>("name");
+    require(kIsComplex<S> ? name == "complex_gaussian" || (name == "fourier" && s.m <= s.n)
+                          : name == "gaussian" || name == "bernoulli",
+            "matrix");
+    const auto key_of = trial_keys(call);
+    OnGrid<S> A;
+    call.read("A", s.matrices, 1, {s.m * s.n}, A);
+    team.for_each(s.matrices, repays_a_thread(50. * s.matrices * s.m * s.n),
+                  [&](Size t) { draw_matrix(team, key_of(t), name, s.m, s.n, A.at(t, 0)); });
+  }
+};
+
+// For each trial, a signal of each of several kinds.
+struct DrawSignals {
+  template <class S>
+  static void run(const Team& team, Call& call) {
+    draw<Real<S>>(team, call);
+  }
+
+  template <class T>
+  [[gnu::noinline]] static void draw(const Team& team, Call& call) {
+    const Shape s = call.shape();
+    const auto name = call.attribute<std::string_view>("name");
+    const bool noise_in_x = call.attribute<bool>("noise_in_x");
+    const auto key_of = trial_keys(call);
+    OnGrid<const T> A;
+    OnGrid<const int32_t> k;
+    OnGrid<const float> decay, ratio;
+    OnGrid<T> x, y;
+    const int of_A = call.read_parts("A", s.matrices, 1, s.m * s.n, A);
+    call.read("k", 1, s.signals, {1}, k);
+    call.read("p", 1, s.signals, {1}, decay);
+    call.read("snr_db", 1, s.signals, {1}, ratio);
+    const int of_x = call.read_parts("x", s.matrices, s.signals, s.n, x);
+    const int of_y = call.read_parts("y", s.matrices, s.signals, s.m, y);
+    require(of_x == 1 + (name == "complex") && of_y == std::max(of_A, of_x), "dtype");
+    require(name == "signs" || name == "flat" || name == "gaussian" || name == "compressible" ||
+                name == "nonnegative" || name == "complex",
+            "signal");
+    const Size count = s.matrices * s.signals;
+    team.for_each(count, repays_a_thread(double(count) * s.m * s.n), [&](Size i) {
+      const Size t = i / s.signals, c = i % s.signals;
+      const SignalKind kind = {name, noise_in_x, *k.at(0, c), *decay.at(0, c), *ratio.at(0, c)};
+      require(0 <= kind.k && kind.k <= s.n, "k");
+      draw_signal<T>(key_of(t), kind, {A.at(t, 0), of_A}, s.m, s.n, {x.at(t, c), of_x},
+                     {y.at(t, c), of_y});
+    });
+  }
+};
+
 template <class Work>
-ffi::Error guarded(ffi::ThreadPool& pool, const Array& like, Work work) {
+ffi::Error guarded(ffi::RunId run, Work work) {
   try {
-    const Team team(pool.num_threads(),
-                    [&pool](std::function<void()> task) { pool.Schedule(std::move(task)); });
-    like.element_type() == ffi::F64 ? work(team, 0.) : work(team, 0.f);
+    Interrupts::work_for(run.run_id);
+    end_if_interrupted();
+    work();
     return ffi::Error::Success();
   } catch (const std::bad_alloc&) {
     return ffi::Error(ffi::ErrorCode::kResourceExhausted,
@@ -67,103 +250,33 @@ ffi::Error guarded(ffi::ThreadPool& pool, const Array& like, Work work) {
   }
 }
 
-ffi::Error solve_grid(ffi::ThreadPool pool, Array A, Array y, Array x0, Array observed, Array k,
-                      Array max_steps, Array atol, Array rtol, Array step, Array momentum,
-                      Array weights, Array sigma, Array gap_tol, Output indices, Output values,
-                      Output mask, Output residual_norm, Output num_steps, Output status,
-                      std::string_view method, int64_t l, bool normalize, bool keep_best,
-                      bool nonnegative, bool whiten) {
-  return guarded(pool, A, [&](const Team& team, auto zero) {
-    using T = decltype(zero);
-    Batch<T> batch = {};
-    batch.method = method;
-    batch.l = l;
-    batch.normalize = normalize;
-    batch.keep_best = keep_best;
-    batch.nonnegative = nonnegative;
-    batch.whiten = whiten;
-    batch.matrices = length("A", A, 0);
-    batch.signals = length("indices", *indices, 1);
-    const Size m = batch.m = length("A", A, 1), n = batch.n = length("A", A, 2);
-    const Size slots = batch.slots = length("indices", *indices, 2);
-    require(n <= std::numeric_limits<int32_t>::max() - kBlock<T>, "n");
-    require(slots > 0 && (batch.is_convex() ? slots == n && m > 0 : slots <= std::min(m, n)),
-            "max_k");
-    require(l >= 0, "l");
-    require(!whiten || (m <= n && !batch.is_convex()), "whiten");
-
-    batch.A = {data_of<const T>("A", A, {batch.matrices, m, n}), m * n, 0};
-    const Grid grid = {batch.matrices, batch.signals};
-    grid.read("y", y, m, batch.y);
-    if (length("x0", x0, 2) > 0) grid.read("x0", x0, n, batch.x0);
-    if (length("observed", observed, 2) > 0) {
-      require(!whiten, "observed");
-      grid.read("observed", observed, m, batch.observed);
-    }
-    grid.read("k", k, 1, batch.k);
-    grid.read("max_steps", max_steps, 1, batch.max_steps);
-    grid.read("atol", atol, 1, batch.atol);
-    grid.read("rtol", rtol, 1, batch.rtol);
-    batch.num_step_sizes = length("step", step, 2);
-    require(batch.num_step_sizes > 0, "step");
-    grid.read("step", step, batch.num_step_sizes, batch.steps);
-    batch.num_momenta = length("momentum", momentum, 2);
-    grid.read("momentum", momentum, batch.num_momenta, batch.momenta);
-    batch.weights_stride = length("weights", weights, 2) != 1;
-    grid.read("weights", weights, batch.weights_stride ? n : 1, batch.weights);
-    grid.read("sigma", sigma, 1, batch.sigma);
-    grid.read("gap_tol", gap_tol, 1, batch.gap_tol);
-    grid.read("indices", *indices, slots, batch.indices);
-    grid.read("values", *values, slots, batch.values);
-    grid.read("mask", *mask, slots, batch.mask);
-    grid.read("residual_norm", *residual_norm, 1, batch.residual_norm);
-    grid.read("num_steps", *num_steps, 1, batch.num_steps);
-    grid.read("status", *status, 1, batch.status);
-    solve(team, batch);
+// Runs the kernel that the call names, on the scalar of its matrix.
+ffi::Error run_kernel(ffi::ThreadPool pool, ffi::RunId run, ffi::RemainingArgs arguments,
+                      ffi::RemainingRets results, ffi::Dictionary attributes) {
+  return guarded(run, [&] {
+    Call call(arguments, results, attributes);
+    const Team team(pool.num_threads(),
+                    [&pool](std::function<void()> task) { pool.Schedule(std::move(task)); });
+    const auto on_scalar_at = [&](size_t position, auto kernel) {
+      const ffi::DataType type = call.type_at(position);
+      if (type == ffi::C64) return kernel.template run<std::complex<float>>(team, call);
+      if (type == ffi::C128) return kernel.template run<std::complex<double>>(team, call);
+      if (type == ffi::F64) return kernel.template run<double>(team, call);
+      return kernel.template run<float>(team, call);
+    };
+    const auto kernel = call.attribute<std::string_view>("kernel");
+    if (kernel == "solve") return on_scalar_at(0, Solve());
+    if (kernel == "pull_back") return on_scalar_at(0, PullBack());
+    if (kernel == "draw_matrices") return on_scalar_at(2, DrawMatrices());
+    if (kernel == "draw_signals") return on_scalar_at(2, DrawSignals());
+    require(false, "name");
   });
 }
 
-Key trial_key(const Array& key, const Array& first, Size trial) {
-  const uint32_t* words = data_of<uint32_t>("key", key, {2});
-  return Key{words[0], words[1]}.fold_in(*data_of<uint32_t>("first trial", first, {}) + trial);
-}
-
-ffi::Error draw_matrices(ffi::ThreadPool pool, Array key, Array first, Output A,
-                         std::string_view name) {
-  return guarded(pool, *A, [&](const Team& team, auto zero) {
-    using T = decltype(zero);
-    const Size trials = length("A", *A, 0), m = length("A", *A, 1), n = length("A", *A, 2);
-    T* matrices = data_of<T>("A", *A, {trials, m, n});
-    require(name == "gaussian" || name == "bernoulli", "matrix");
-    team.for_each(trials, repays_a_thread(50. * trials * m * n), [&](Size t) {
-      draw_matrix(team, trial_key(key, first, t), name == "gaussian", m, n, matrices + t * m * n);
-    });
-  });
-}
-
-// For each trial, a signal of each of several kinds.
-ffi::Error draw_signals(ffi::ThreadPool pool, Array key, Array first, Array A, Array k, Array decay,
-                        Array noise_ratio, Output x, Output y, std::string_view name,
-                        bool noise_in_x) {
-  return guarded(pool, A, [&](const Team& team, auto zero) {
-    using T = decltype(zero);
-    const Size trials = length("x", *x, 0), kinds = length("k", k, 0);
-    const Size m = length("A", A, 1), n = length("A", A, 2);
-    const bool shared = length("A", A, 0) == 1;
-    const T* matrices = data_of<T>("A", A, {shared ? 1 : trials, m, n});
-    const int32_t* ks = data_of<int32_t>("k", k, {kinds});
-    const float* decays = data_of<float>("p", decay, {kinds});
-    const float* ratios = data_of<float>("snr_db", noise_ratio, {kinds});
-    T *xs = data_of<T>("x", *x, {trials, kinds, n}), *ys = data_of<T>("y", *y, {trials, kinds, m});
-    require(std::all_of(ks, ks + kinds, [n](Size k) { return 0 <= k && k <= n; }), "k");
-    require(name == "signs" || name == "flat" || name == "gaussian" || name == "compressible",
-            "signal");
-    team.for_each(trials * kinds, repays_a_thread(double(trials) * kinds * m * n), [&](Size i) {
-      const Size t = i / kinds, c = i % kinds;
-      draw_signal(trial_key(key, first, t), {name, noise_in_x, ks[c], decays[c], ratios[c]},
-                  matrices + (shared ? 0 : t * m * n), m, n, xs + i * n, ys + i * m);
-    });
-  });
+// Passes a loop's counter on, unless the program should end.
+ffi::Error poll(ffi::RunId run, ffi::BufferR0<ffi::S32> counter,
+                ffi::ResultBufferR0<ffi::S32> same) {
+  return guarded(run, [&] { *same->typed_data() = *counter.typed_data(); });
 }
 
 }  // namespace
@@ -172,32 +285,15 @@ ffi::Error draw_signals(ffi::ThreadPool pool, Array key, Array first, Array A, A
 #pragma GCC visibility push(default)
 
 namespace ffi = xla::ffi;
-using ffi::AnyBuffer;
 
 // clang-format off
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsparse_solve, jaxsparse::solve_grid,
-    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>()
-        .Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>()
-        .Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>()
-        .Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>()
-        .Ret<AnyBuffer>().Ret<AnyBuffer>().Ret<AnyBuffer>()
-        .Ret<AnyBuffer>().Ret<AnyBuffer>().Ret<AnyBuffer>()
-        .Attr<std::string_view>("method").Attr<int64_t>("l")
-        .Attr<bool>("normalize").Attr<bool>("keep_best").Attr<bool>("nonnegative")
-        .Attr<bool>("whiten"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsparse_kernel, jaxsparse::run_kernel,
+    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Ctx<ffi::RunId>()
+        .RemainingArgs().RemainingRets().Attrs());
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsparse_draw_matrices, jaxsparse::draw_matrices,
-    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>()
-        .Arg<AnyBuffer>().Arg<AnyBuffer>()
-        .Ret<AnyBuffer>()
-        .Attr<std::string_view>("name"));
-
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsparse_draw_signals, jaxsparse::draw_signals,
-    ffi::Ffi::Bind().Ctx<ffi::ThreadPool>()
-        .Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>()
-        .Arg<AnyBuffer>().Arg<AnyBuffer>().Arg<AnyBuffer>()
-        .Ret<AnyBuffer>().Ret<AnyBuffer>()
-        .Attr<std::string_view>("name").Attr<bool>("noise_in_x"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxsparse_poll, jaxsparse::poll,
+    ffi::Ffi::Bind().Ctx<ffi::RunId>()
+        .Arg<ffi::BufferR0<ffi::S32>>().Ret<ffi::BufferR0<ffi::S32>>());
 // clang-format on
 
 extern "C" {
@@ -213,7 +309,11 @@ int jaxsparse_cpu_has_avx2() {
 #endif
 }
 
-void jaxsparse_add_interruptions(int count) { jaxsparse::interruptions += count; }
+void jaxsparse_hold_interrupt(int count) { jaxsparse::Interrupts::holds += count; }
+void jaxsparse_report_signals_to(int descriptor) {
+  jaxsparse::Interrupts::wakeup_descriptor = descriptor;
+}
+void jaxsparse_confirm_signals() { jaxsparse::Interrupts::confirm(); }
 }
 
 #pragma GCC visibility pop

@@ -8,15 +8,15 @@
 namespace jaxsparse {
 
 // The atoms of a support that changes a little at a time. Those that stay are not fetched again.
-template <class T>
+template <class S>
 class HeldAtoms {
  public:
-  HeldAtoms(const Dictionary<T>& A, Size capacity) : A_(A), store_(A.atoms ? 0 : capacity, A.m) {
+  HeldAtoms(const Dictionary<S>& A, Size capacity) : A_(A), store_(A.atoms ? 0 : capacity, A.m) {
     for (Size i = 0; i < capacity && !A.atoms; ++i) free_.push_back(store_[i]);
   }
 
   // The atoms of an ascending support, valid until the next call.
-  const T* const* hold(const Support& support) {
+  [[gnu::noinline]] const S* const* hold(const Support& support) {
     std::swap(rows_, old_rows_);
     rows_.assign(support.size(), nullptr);
     if (A_.atoms) {
@@ -32,24 +32,26 @@ class HeldAtoms {
         free_.push_back(old_rows_[old]);
       }
     }
-    Support missing;
+    missing_.clear();
     for (size_t i = 0; i < support.size(); ++i) {
       if (rows_[i]) continue;
-      missing.push_back(support[i]);
-      rows_[i] = *(free_.end() - missing.size());
+      missing_.push_back(support[i]);
+      rows_[i] = *(free_.end() - missing_.size());
     }
-    A_.copy_atoms(missing.data(), missing.size(), [&](Size i) { return *(free_.end() - i - 1); });
-    free_.resize(free_.size() - missing.size());
+    const Size left = free_.size() - missing_.size();
+    std::reverse(missing_.begin(), missing_.end());
+    A_.copy_atoms(missing_.data(), missing_.size(), free_.data() + left);
+    free_.resize(left);
     held_ = support;
     return rows_.data();
   }
 
  private:
-  const Dictionary<T>& A_;
-  Rows<T> store_;
-  Support held_;
+  const Dictionary<S>& A_;
+  Rows<S> store_;
+  Support held_, missing_;
   Size patterns_ = 0;
-  std::vector<T*> rows_, old_rows_, free_;
+  std::vector<S*> rows_, old_rows_, free_;
 };
 
 }  // namespace jaxsparse

@@ -8,7 +8,7 @@ namespace jaxsparse {
 template <class T>
 class Lasso final : public Convex<T> {
   using Base = Convex<T>;
-  using Base::A_, Base::active_, Base::outcome_, Base::problem_, Base::weights_, Base::square;
+  using Base::A_, Base::active_, Base::outcome_, Base::problem_, Base::weights_;
 
  public:
   using Base::Base;
@@ -16,22 +16,23 @@ class Lasso final : public Convex<T> {
   void start(const Problem<T>& problem) override {
     this->begin(problem);
     this->set_weights(problem.y_scale, 1);
-    if (!problem.x0 || !(problem.y_norm > 0)) return;
+    if (!problem.x0.data || !(problem.y_norm > 0)) return;
     T* x0 = this->promise_.data();
     for (Size j = 0; j < A_.n; ++j) {
-      const bool allowed = A_.scale[j] > 0 && this->pull(problem.x0[j]) > 0;
-      x0[j] = allowed ? problem.x0[j] / problem.y_scale / A_.scale[j] : 0;
+      const bool allowed = A_.scale[j] > 0 && this->pull(problem.x0[0][j]) > 0;
+      x0[j] = allowed ? problem.x0[0][j] / problem.y_scale / A_.scale[j] : 0;
     }
     Support support;
-    largest(x0, A_.n, std::min(A_.m, A_.n), support);
+    largest(x0, A_.n, active_.capacity(), support);
     const T* const* atoms = this->held_.hold(support);
     for (size_t i = 0; i < support.size(); ++i) {
       const int32_t j = support[i];
-      const bool keeps_sign = this->nonnegative_ || weights_[j] > 0;
+      const bool keeps_sign = A_.nonnegative || weights_[j] > 0;
       active_.take(j, atoms[i], x0[j], keeps_sign ? std::copysign(T(1), x0[j]) : 0);
     }
     const T cost = this->cost(active_.indices, active_.values);
-    const bool beats_zero = square(this->residual_norm()) / 2 + cost <= square(problem.y_norm) / 2;
+    const bool beats_zero =
+        squared(this->residual_norm()) / 2 + cost <= squared(problem.y_norm) / 2;
     if (!beats_zero) this->begin(problem);
   }
 
@@ -42,7 +43,7 @@ class Lasso final : public Convex<T> {
     const Outcome<T> best = outcome_;
     this->take_iterate(false, 4 * kEpsilon<T>);
     const T objective =
-        square(outcome_.residual_norm) / 2 + this->cost(outcome_.x.indices, outcome_.x.values);
+        squared(outcome_.residual_norm) / 2 + this->cost(outcome_.x.indices, outcome_.x.values);
     this->score(objective);
     const bool stationary = this->is_stationary(c), optimal = stationary && is_resolved(objective);
     if (!optimal && this->idle_steps_ > 0 && outcome_.num_steps > 0) outcome_ = best;
@@ -55,11 +56,13 @@ class Lasso final : public Convex<T> {
     const T size = this->x_norm(), error = this->slack();
     T in_weights = 0;
     for (Size i = 0; i < outcome_.x.size(); ++i) {
-      in_weights += square(std::min(error, weights_[outcome_.x.indices[i]]) * outcome_.x.values[i]);
+      in_weights +=
+          squared(std::min(error, weights_[outcome_.x.indices[i]]) * outcome_.x.values[i]);
     }
     const T in_fit = error * std::max<T>(size - kOrdinaryX * problem_->y_norm, 0);
-    const T doubt = square(this->drift() + kEpsilon<T> * size) / 2 + std::sqrt(in_weights) + in_fit;
-    return doubt <= this->most_doubt() * objective + square(kDrift * problem_->noise_floor()) / 2;
+    const T doubt =
+        squared(this->drift() + kEpsilon<T> * size) / 2 + std::sqrt(in_weights) + in_fit;
+    return doubt <= this->most_doubt() * objective + squared(kDrift * problem_->noise_floor()) / 2;
   }
 };
 
@@ -69,13 +72,11 @@ class BasisPursuit final : public Convex<T> {
   using Base::A_, Base::active_, Base::level_, Base::outcome_, Base::problem_, Base::weights_;
 
  public:
-  // `row_weights` are for equations, and are empty if all are 1.
-  BasisPursuit(const Dictionary<T>& A, bool nonnegative, const std::vector<T>& row_weights)
-      : Base(A, nonnegative), row_weights_(row_weights) {}
+  using Base::Base;
 
   void start(const Problem<T>& problem) override {
     sigma_ = problem.sigma / problem.y_scale;
-    this->rows_ = sigma_ == 0 && !row_weights_.empty() ? row_weights_.data() : nullptr;
+    this->rows_ = sigma_ == 0 ? A_.row_weights.data : nullptr;
     this->begin(problem);
     floor_ = kRankCutoff * kEpsilon<T> * this->residual_norm();
     low_ = 0;
@@ -87,7 +88,7 @@ class BasisPursuit final : public Convex<T> {
       largest = std::max(largest, problem.weights[j] / top * A_.scale[j]);
     }
     this->set_weights(top, largest > 0 ? largest : 1);
-    if (problem.y_norm <= sigma_) outcome_.verdict = kConverged, this->ended_ = true;
+    if (norm(problem.y[0], A_.m) <= sigma_) outcome_.verdict = kConverged, this->ended_ = true;
   }
 
   const Outcome<T>& outcome() override {
@@ -104,7 +105,7 @@ class BasisPursuit final : public Convex<T> {
     const bool feasible = true_norm <= sigma_ * (1 + problem_->gap_tol) + 4 * floor_;
     const bool resolved = cost == 0 || r_norm * miss <= doubt * cost;
     const bool fits = this->slack() * size <= doubt * r_norm * r_norm;
-    const bool plain = sigma_ == 0 && !this->nonnegative_;
+    const bool plain = sigma_ == 0 && !A_.nonnegative;
     if ((converged && !(feasible && resolved)) || (stuck && !(fits && plain))) {
       outcome_.verdict = kInaccurate;
     }
@@ -181,7 +182,6 @@ class BasisPursuit final : public Convex<T> {
     }
   }
 
-  const std::vector<T>& row_weights_;
   T sigma_ = 0;
   T floor_ = 0;           // a residual that counts as 0
   T low_ = 0, high_ = 0;  // levels at which the residual was below sigma, and above it

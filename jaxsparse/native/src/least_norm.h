@@ -1,8 +1,7 @@
-// The careful fit, for atoms that are dependent or nearly so. It works in double precision.
+// The careful fit, for atoms that are dependent or nearly so. W is a scalar in double precision.
 #pragma once
 
 #include "factor.h"
-#include "team.h"
 
 namespace jaxsparse {
 
@@ -11,30 +10,31 @@ constexpr int kRankCutoff = 16;
 
 // Linear equations, one in each row, that are rotated until the rows are orthogonal. Their lengths
 // are then the singular values (Hestenes's one-sided Jacobi method).
+template <class W>
 struct Equations {
-  Rows<double> rows;
-  std::vector<double> sides;
-  Size unknowns;
+  Rows<W> rows;
+  Row<W> sides;
+  Size unknowns, count = 0;
 
-  Equations(Size most, Size unknowns) : rows(most, unknowns), unknowns(unknowns) {}
-  Size count() const { return sides.size(); }
+  Equations(Size most, Size unknowns) : rows(most, unknowns), sides(most), unknowns(unknowns) {}
 
-  void orthogonalise(double tolerance) {
+  [[gnu::noinline]] void orthogonalise(double tolerance) {
     constexpr int kMostSweeps = 40;
-    std::vector<double> energies(count());
+    const Row<double> energies(count);
     bool rotated = true;
     for (int sweep = 0; rotated && sweep < kMostSweeps; ++sweep) {
       rotated = false;
-      for (Size i = 0; i < count(); ++i) energies[i] = energy(rows[i], unknowns);
-      for (Size i = 0; i < count(); ++i) {
+      for (Size i = 0; i < count; ++i) energies[i] = energy(rows[i], unknowns);
+      for (Size i = 0; i < count; ++i) {
         end_if_interrupted();
-        for (Size j = i + 1; j < count(); ++j) {
-          const double overlap = dot(rows[i], rows[j], unknowns);
-          if (!(overlap * overlap > tolerance * tolerance * energies[i] * energies[j])) continue;
+        for (Size j = i + 1; j < count; ++j) {
+          const W product = dot(rows[j], rows[i], unknowns);
+          if (!(squared(product) > tolerance * tolerance * energies[i] * energies[j])) continue;
+          const double overlap = std::abs(product);
           const double ratio = (energies[j] - energies[i]) / (2 * overlap);
           const double tangent =
               std::copysign(1 / (std::abs(ratio) + std::sqrt(1 + ratio * ratio)), ratio);
-          rotate(i, j, tangent);
+          rotate(i, j, tangent, product / overlap);
           energies[i] -= tangent * overlap;
           energies[j] += tangent * overlap;
           rotated = true;
@@ -44,125 +44,125 @@ struct Equations {
   }
 
   // Drops the equations that are rounding, and gives the rest unit length.
-  void truncate(double relative_cutoff) {
+  [[gnu::noinline]] void truncate(double relative_cutoff) {
     double longest = 1;
-    for (Size i = 0; i < count(); ++i) longest = std::max(longest, norm(rows[i], unknowns));
+    for (Size i = 0; i < count; ++i) longest = std::max(longest, norm(rows[i], unknowns));
     Size kept = 0;
-    for (Size i = 0; i < count(); ++i) {
+    for (Size i = 0; i < count; ++i) {
       const double length = norm(rows[i], unknowns);
       if (!(length > relative_cutoff * longest)) continue;
-      for (Size j = 0; j < unknowns; ++j) rows[kept][j] = rows[i][j] / length;
+      scale_row(1 / length, rows[i], unknowns, rows[kept]);
       sides[kept++] = sides[i] / length;
     }
-    sides.resize(kept);
+    count = kept;
   }
 
   // The solution of least norm, once the rows are orthogonal.
-  std::vector<double> solution() const {
-    std::vector<double> x(unknowns);
-    for (Size i = 0; i < count(); ++i) {
-      const double weight = sides[i] / energy(rows[i], unknowns);
-      for (Size j = 0; j < unknowns; ++j) x[j] += weight * rows[i][j];
+  [[gnu::noinline]] void solve(W* x) const {
+    std::fill_n(x, unknowns, W(0));
+    for (Size i = 0; i < count; ++i) {
+      subtract(x, -conjugate(sides[i]) / energy(rows[i], unknowns), rows[i], unknowns, x);
     }
-    return x;
+    for (Size j = 0; j < unknowns; ++j) x[j] = conjugate(x[j]);
   }
 
  private:
-  void rotate(Size i, Size j, double tangent) {
-    const double cosine = 1 / std::sqrt(1 + tangent * tangent), sine = cosine * tangent;
-    const auto turn = [&](double& a, double& b) {
-      const double first = a, second = b;
-      a = cosine * first - sine * second;
-      b = sine * first + cosine * second;
-    };
-    for (Size at = 0; at < unknowns; ++at) turn(rows[i][at], rows[j][at]);
-    turn(sides[i], sides[j]);
+  void rotate(Size i, Size j, double tangent, W phase) {
+    const double cosine = 1 / std::sqrt(1 + tangent * tangent);
+    const W sine = cosine * tangent * phase;
+    for (Size at = 0; at < unknowns; at += kLanes<W>) {
+      const Vector<W> a = load(rows[i] + at), b = load(rows[j] + at);
+      store(rows[i] + at, cosine * a - times(sine, b));
+      store(rows[j] + at, cosine * b + times(conjugate(sine), a));
+    }
+    const W a = sides[i], b = sides[j];
+    sides[i] = cosine * a - sine * b;
+    sides[j] = cosine * b + conjugate(sine) * a;
   }
 };
 
 // Reduces a fit to no more equations than its rank, by pivoted Gram-Schmidt. `columns` holds the
 // atoms and then y, and is used up.
-inline Equations reduced(View<double> columns, Size count, Size m, double negligible) {
-  Equations equations(std::min(count, m), count);
-  std::vector<Size> left(count);
-  std::vector<double> energies(count);
-  for (Size j = 0; j < count; ++j) energies[left[j] = j] = energy(columns[j], m);
-  while (equations.count() < std::min(count, m)) {
+template <class W>
+[[gnu::noinline]] Equations<W> reduced(View<W> columns, Size count, Size m, double negligible) {
+  Equations<W> equations(std::min(count, m), count);
+  const Row<double> energies(count);  // negative for an atom that has been a pivot
+  for (Size j = 0; j < count; ++j) energies[j] = energy(columns[j], m);
+  while (equations.count < std::min(count, m)) {
     end_if_interrupted();
-    const auto best = std::max_element(left.begin(), left.end(),
-                                       [&](Size a, Size b) { return energies[a] < energies[b]; });
-    const double pivot = std::sqrt(energies[*best]);
+    const Size best = std::max_element(energies.data(), energies.data() + count) - energies.data();
+    const double pivot = std::sqrt(energies[best]);
     if (!(pivot > negligible)) break;
-    double *direction = columns[*best], *row = equations.rows[equations.count()];
-    for (Size at = 0; at < m; ++at) direction[at] /= pivot;
-    row[*best] = pivot;
-    left.erase(best);
-    const auto remove_from = [&](double* column) {
-      const double coordinate = dot(direction, column, m);
+    W *direction = columns[best], *row = equations.rows[equations.count];
+    scale_row(1 / pivot, direction, m, direction);
+    row[best] = pivot;
+    energies[best] = -1;
+    const auto remove_from = [&](W* column) {
+      const W coordinate = dot(direction, column, m);
       subtract(column, coordinate, direction, m, column);
       return coordinate;
     };
-    for (const Size j : left) {
+    for (Size j = 0; j < count; ++j) {
+      if (energies[j] < 0) continue;
       row[j] = remove_from(columns[j]);
       energies[j] = energy(columns[j], m);
     }
-    equations.sides.push_back(remove_from(columns[count]));
+    equations.sides[equations.count++] = remove_from(columns[count]);
   }
   return equations;
 }
 
 // Atoms in single precision that are surely independent need only Cholesky's method in double.
 // `columns` holds them and then y.
-inline bool fit_if_independent(View<double> columns, Size count, Size m, double* x) {
+template <class W>
+[[gnu::noinline]] bool fit_if_independent(View<W> columns, Size count, Size m, W* x) {
   constexpr double kLeast = 4 * kRankCutoff * kEpsilon<float>;  // singular value, over the largest
   constexpr int kInverseIterations = 3;
-  std::vector<const double*> atoms(count);
-  for (Size j = 0; j < count; ++j) atoms[j] = columns[j];
-  Factor<double> factor(count);
-  gram_of(atoms.data(), count, m, factor.entries());
+  Factor<W> factor(count);
+  gram_of<W>(columns, count, m, factor.entries());
   if (!factor.decompose(count)) return false;
 
-  const Row<double> side(count);
+  const Row<W> side(count);
   for (Size j = 0; j < count; ++j) x[j] = std::cos(double(j) * j);
   for (int i = 0; i < kInverseIterations; ++i) {
-    const double length = norm(x, count);
-    for (Size j = 0; j < count; ++j) side[j] = x[j] / length;
+    scale_row(1 / norm(x, count), x, count, side.data());
     factor.solve(side.data(), x);
   }
   if (!(1 / norm(x, count) > kLeast * kLeast * count)) return false;
-  dots(columns[count], [&](Size j) { return atoms[j]; }, count, m, side.data());
+  dots<W>(columns[count], columns, count, m, side.data());
   factor.solve(side.data(), x);
   return true;
 }
 
-// The least-squares x of least norm. Unit atoms decide the rank.
-template <class T>
-void fit_of_least_norm(const T* const* atoms, const T* lengths, Size count, const T* y, Size m,
-                       T* x) {
-  Rows<double> columns(count + 1, m);
-  for (Size j = 0; j < count; ++j) {
-    for (Size at = 0; at < m; ++at) columns[j][at] = atoms[j][at] / double(lengths[j]);
+// The least-squares x of least norm. Unit atoms decide the rank. Without `lengths`, they are 1.
+template <class S>
+[[gnu::noinline]] void fit_of_least_norm(RowList<S> atoms, const Real<S>* lengths, Size count,
+                                         const S* y, Size m, S* x) {
+  using W = Wide<S>;
+  const auto length = [lengths](Size j) { return lengths ? double(lengths[j]) : 1; };
+  const Rows<W> columns(count + 1, m);
+  for (Size j = 0; j <= count; ++j) {
+    std::copy_n(j < count ? atoms[j] : y, m, columns[j]);
+    if (j < count) scale_row(1 / length(j), columns[j], m, columns[j]);
   }
-  std::copy_n(y, m, columns[count]);
-  if (const Row<double> quick(count); std::is_same_v<T, float> && count <= m &&
-                                      fit_if_independent(columns, count, m, quick.data())) {
-    for (Size j = 0; j < count; ++j) x[j] = T(quick[j] / lengths[j]);
-    return;
-  }
-  Equations equations = reduced(columns, count, m, kEpsilon<T> / 4);
-  const double tolerance = std::max<double>(kEpsilon<T> / 4, kEpsilon<double> * std::sqrt(count));
-  equations.orthogonalise(tolerance);
-  equations.truncate(kRankCutoff * kEpsilon<T>);
-
-  const bool unique = equations.count() == count;
-  if (!unique) {  // the least norm is that of the coefficients on the atoms as given
-    for (Size i = 0; i < equations.count(); ++i) {
-      for (Size j = 0; j < count; ++j) equations.rows[i][j] *= lengths[j];
-    }
+  const Row<W> solution(count);
+  bool unique = !std::is_same_v<S, W> && count <= m &&
+                fit_if_independent<W>(columns, count, m, solution.data());
+  if (!unique) {
+    Equations<W> equations = reduced<W>(columns, count, m, kEpsilon<S> / 4);
+    const double tolerance = std::max<double>(kEpsilon<S> / 4, kEpsilon<W> * std::sqrt(count));
     equations.orthogonalise(tolerance);
+    equations.truncate(kRankCutoff * kEpsilon<S>);
+    unique = equations.count == count;
+    if (!unique) {  // the least norm is that of the coefficients on the atoms as given
+      for (Size i = 0; i < equations.count; ++i) {
+        for (Size j = 0; j < count; ++j) equations.rows[i][j] *= length(j);
+      }
+      equations.orthogonalise(tolerance);
+    }
+    equations.solve(solution.data());
   }
-  const std::vector<double> solution = equations.solution();
-  for (Size j = 0; j < count; ++j) x[j] = T(unique ? solution[j] / lengths[j] : solution[j]);
+  for (Size j = 0; j < count; ++j) x[j] = S(unique ? solution[j] / length(j) : solution[j]);
 }
 
 }  // namespace jaxsparse

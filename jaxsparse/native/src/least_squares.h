@@ -1,88 +1,113 @@
 // Least squares on a support: by Cholesky where that is accurate, and else by `least_norm.h`.
 #pragma once
 
-#include "factor.h"
 #include "held_atoms.h"
 #include "least_norm.h"
-#include "selection.h"
+#include "sparse.h"
 
 namespace jaxsparse {
 
 // Improves x by fitting its residual, and says whether that reached working precision. `solve`
 // fits a vector roughly. Each pass shrinks the error by the relative size of the first correction.
-template <class T, class Solve>
-bool refine(const T* const* atoms, Size count, const T* y, Size m, Solve solve, T* x, T* correction,
-            T* residual) {
+template <class S, class Solve>
+bool refine(RowList<S> atoms, Size count, const S* y, Size m, Solve solve, S* x, S* correction,
+            S* residual) {
+  using T = Real<S>;
   constexpr int kMostPasses = 3;
   constexpr T kLost = 64 * kEpsilon<T>;
-  const auto atom = [atoms](Size i) { return atoms[i]; };
-  subtract_rows(y, x, atom, count, m, residual);
+  subtract_rows(y, x, atoms, count, m, residual);
   for (int pass = 0; pass < kMostPasses; ++pass) {
     solve(residual, correction);
     T moved = 0, whole = 0;
     for (Size i = 0; i < count; ++i) {
-      moved += correction[i] * correction[i];
-      whole += x[i] * x[i];
+      moved += squared(correction[i]);
+      whole += squared(x[i]);
       x[i] += correction[i];
     }
     const bool accurate = moved <= kEpsilon<T> * whole;
     // A large residual is spared another pass if the correction would be lost in it.
     if (accurate && moved <= kLost * kLost * energy(residual, m)) return true;
-    subtract_rows(y, x, atom, count, m, residual);
+    subtract_rows(y, x, atoms, count, m, residual);
     if (accurate) return true;
   }
   return false;
 }
 
+// The same by the factor of the atoms' Gram matrix. `side` and `correction` are work space.
+template <class S>
+[[gnu::noinline]] bool refine(RowList<S> atoms, Factor<S>& factor, const S* y, Size m, S* x,
+                              S* side, S* correction, S* residual) {
+  const auto solve = [&](const S* vector, S* out) {
+    dots(vector, atoms, factor.size, m, side);
+    factor.solve(side, out);
+  };
+  return refine(atoms, factor.size, y, m, solve, x, correction, residual);
+}
+
 // Fits one y on one support after another, and updates its factor where few atoms change.
-template <class T>
+// y and the residual have a row for each channel.
+template <class S>
 class Fitter {
+  using T = Real<S>;
+
  public:
-  Fitter(const Dictionary<T>& A, Size capacity)
+  [[gnu::noinline]] Fitter(const Dictionary<S>& A, Size capacity)
       : A_(A),
         capacity_(capacity),
         held_(A, capacity),
         factor_(std::min(capacity, A.m)),
+        matches_(A.channels, A.n),
+        ordered_(capacity),
         x_(capacity),
         correction_(capacity),
         side_(capacity) {}
+
+  [[gnu::noinline]] ~Fitter() = default;
 
   // Needed for another y. The next fit will not depend on earlier ones, even in its rounding.
   void forget() { order_.clear(); }
 
   // start - Ax, for x with an ascending support. Gives its atoms.
-  const T* const* residual_of(const Sparse<T>& x, const T* start, T* residual) {
-    const T* const* atoms = held_.hold(x.indices);
-    subtract_rows(
-        start, x.values.data(), [atoms](Size i) { return atoms[i]; }, x.size(), A_.m, residual);
+  [[gnu::noinline]] const S* const* residual_of(const Sparse<S>& x, View<const S> start,
+                                                Size channels, View<S> residual) {
+    const S* const* atoms = held_.hold(x.indices);
+    for (Size c = 0; c < channels; ++c) {
+      subtract_rows(start[c], x.of(c), atoms, x.size(), A_.m, residual[c]);
+    }
     return atoms;
   }
 
   // Sets the values of x, whose support must ascend, and its residual.
-  void fit(const T* y, Sparse<T>& x, T* residual) {
-    const T* const* atoms = held_.hold(x.indices);
-    x.values.resize(x.size());
+  [[gnu::noinline]] void fit(View<const S> y, Size channels, Sparse<S>& x, View<S> residual) {
+    const S* const* atoms = held_.hold(x.indices);
+    y_ = y, channels_ = channels;
+    x.make_room(channels);
     if (x.size() <= A_.measurements) {
-      if (update(y, x.indices, atoms) && by_columns(y, x, residual)) return;
-      if (decompose(y, x.indices, atoms) && by_columns(y, x, residual)) return;
-    } else if (by_rows(atoms, y, x, residual)) {
+      if (update(x.indices, atoms) && by_columns(x, residual)) return;
+      if (decompose(x.indices, atoms) && by_columns(x, residual)) return;
+    } else if (by_rows(atoms, x, residual)) {
       return;
     }
     forget();
-    for (Size i = 0; i < x.size(); ++i) side_[i] = A_.lengths[x.indices[i]];
-    fit_of_least_norm(atoms, side_.data(), x.size(), y, A_.m, x.values.data());
-    residual_of(x, y, residual);
+    const Row<T> lengths(x.size());
+    for (Size i = 0; i < x.size(); ++i) lengths[i] = A_.lengths[x.indices[i]];
+    for (Size c = 0; c < channels; ++c) {
+      fit_of_least_norm(atoms, lengths.data(), x.size(), y[c], A_.m, x.of(c));
+    }
+    residual_of(x, y, channels, residual);
   }
 
  private:
-  bool decompose(const T* y, const Support& support, const T* const* atoms) {
+  [[gnu::noinline]] bool decompose(const Support& support, const S* const* atoms) {
     const Size count = support.size();
     order_ = support;
-    ordered_.assign(atoms, atoms + count);
+    std::copy_n(atoms, count, ordered_.data());
     places_.resize(count);
     std::iota(places_.begin(), places_.end(), 0);
-    matches_.resize(count);
-    dots(y, [atoms](Size i) { return atoms[i]; }, count, A_.m, matches_.data());
+    for (Size c = 0; c < channels_; ++c) {
+      dots(y_[c], atoms, count, A_.m, side_.data());
+      for (Size i = 0; i < count; ++i) matches_[c][support[i]] = side_[i];
+    }
     if (!A_.gram) gram_of(atoms, count, A_.m, factor_.entries());
     for (Size i = 0; i < count && A_.gram; ++i) {
       for (Size j = i; j < count; ++j) factor_.entries()[i][j] = A_.gram[support[i]][support[j]];
@@ -91,93 +116,98 @@ class Fitter {
   }
 
   // Brings the factor to this support an atom at a time, unless starting afresh is cheaper.
-  bool update(const T* y, const Support& support, const T* const* atoms) {
-    constexpr Size kAtomsPerChange = 8;
+  [[gnu::noinline]] bool update(const Support& support, const S* const* atoms) {
+    constexpr Size kAtomsPerChange = 8, kFewAtoms = 4;
     const Size count = support.size(), before = order_.size();
-    if (before == 0 || count < 2 * kAtomsPerChange) return false;
-    std::vector<bool> known(count);
+    if (before == 0 || (count < 2 * kAtomsPerChange && count <= before)) return false;
+    is_known_.assign(count, false);
     places_.clear();
     for (const int32_t index : order_) {
-      const Size place = place_in(support, index);
-      const bool stays = place < count && support[place] == index;
-      places_.push_back(stays ? place : -1);
-      if (stays) known[place] = true;
+      const Size place = find_in(support, index);
+      places_.push_back(int32_t(place));
+      if (place >= 0) is_known_[place] = true;
     }
     const Size leaving = std::count(places_.begin(), places_.end(), -1);
     const Size entering = count - (before - leaving);
-    if ((leaving + entering) * kAtomsPerChange > count) return false;
+    const bool grows = leaving == 0 && entering <= kFewAtoms;
+    if (!grows && (leaving + entering) * kAtomsPerChange > count) return false;
 
     for (Size i = before - 1; i >= 0; --i) {
       if (places_[i] >= 0) continue;
       factor_.lose(i);
       places_.erase(places_.begin() + i);
-      matches_.erase(matches_.begin() + i);
     }
     order_.clear();
-    ordered_.clear();
     const auto enter = [&](Size place) {
+      ordered_[order_.size()] = atoms[place];
       order_.push_back(support[place]);
-      ordered_.push_back(atoms[place]);
     };
     for (const Size place : places_) enter(place);
-    for (Size place = 0; place < count; ++place) {
-      if (known[place]) continue;
-      dots(atoms[place], [&](Size i) { return ordered_[i]; }, factor_.size, A_.m, side_.data());
+    for (int32_t place = 0; place < count; ++place) {
+      if (is_known_[place]) continue;
+      const int32_t index = support[place];
+      if (!A_.gram) dots(atoms[place], ordered_.data(), factor_.size, A_.m, side_.data());
+      for (Size i = 0; i < factor_.size && A_.gram; ++i) side_[i] = A_.gram[index][order_[i]];
       if (!factor_.gain(side_.data(), energy(atoms[place], A_.m))) return false;
+      for (Size c = 0; c < channels_; ++c) matches_[c][index] = dot(atoms[place], y_[c], A_.m);
       places_.push_back(place);
-      matches_.push_back(dot(y, atoms[place], A_.m));
       enter(place);
     }
     return true;
   }
 
-  bool by_columns(const T* y, Sparse<T>& x, T* residual) {
-    const auto solve = [&](const T* vector, T* out) {
-      dots(vector, [&](Size i) { return ordered_[i]; }, x.size(), A_.m, side_.data());
-      factor_.solve(side_.data(), out);
-    };
-    std::copy(matches_.begin(), matches_.end(), side_.data());
-    factor_.solve(side_.data(), x_.data());
-    const bool accurate =
-        refine(ordered_.data(), x.size(), y, A_.m, solve, x_.data(), correction_.data(), residual);
-    for (Size i = 0; i < x.size(); ++i) x.values[places_[i]] = x_[i];
-    return accurate;
+  [[gnu::noinline]] bool by_columns(Sparse<S>& x, View<S> residual) {
+    for (Size c = 0; c < channels_; ++c) {
+      for (Size i = 0; i < x.size(); ++i) side_[i] = matches_[c][order_[i]];
+      factor_.solve(side_.data(), x_.data());
+      if (!refine(ordered_.data(), factor_, y_[c], A_.m, x_.data(), side_.data(),
+                  correction_.data(), residual[c])) {
+        return false;
+      }
+      for (Size i = 0; i < x.size(); ++i) x.of(c)[places_[i]] = x_[i];
+    }
+    return true;
   }
 
   // With more atoms than rows, the fit of least norm comes from the Gram matrix of the rows.
-  bool by_rows(const T* const* atoms, const T* y, Sparse<T>& x, T* residual) {
+  [[gnu::noinline]] bool by_rows(const S* const* atoms, Sparse<S>& x, View<S> residual) {
     forget();
     const Size m = A_.m, count = x.size();
     if (capacity_ < m) return false;
-    const Rows<T> transposed(m, count);
-    std::vector<const T*> rows(m);
+    const Rows<S> adjoint(m, count);
     for (Size at = 0; at < m; ++at) {
-      for (Size i = 0; i < count; ++i) transposed[at][i] = atoms[i][at];
-      rows[at] = transposed[at];
+      for (Size i = 0; i < count; ++i) adjoint[at][i] = conjugate(atoms[i][at]);
     }
-    gram_of(rows.data(), m, count, factor_.entries());
-    const View<T> gram = factor_.entries();
-    for (Size at = 0; at < m; ++at) gram[at][at] += gram[at][at] == 0;  // for a row of zeros
+    const View<S> gram = factor_.entries();
+    gram_of(adjoint, m, count, gram);
+    for (Size at = 0; at < m; ++at) gram[at][at] += T(gram[at][at] == S(0));  // a row of zeros
     if (!factor_.decompose(m)) return false;
-    const auto solve = [&](const T* vector, T* out) {
+    const auto solve = [&](const S* vector, S* out) {
       std::copy_n(vector, m, side_.data());
       factor_.solve(side_.data(), x_.data());
-      dots(x_.data(), [atoms](Size i) { return atoms[i]; }, count, m, out);
+      dots(x_.data(), atoms, count, m, out);
     };
-    solve(y, x.values.data());
-    return refine(atoms, count, y, m, solve, x.values.data(), correction_.data(), residual);
+    for (Size c = 0; c < channels_; ++c) {
+      solve(y_[c], x.of(c));
+      if (!refine(atoms, count, y_[c], m, solve, x.of(c), correction_.data(), residual[c])) {
+        return false;
+      }
+    }
+    return true;
   }
 
-  const Dictionary<T>& A_;
+  const Dictionary<S>& A_;
   const Size capacity_;
-  HeldAtoms<T> held_;
-  Factor<T> factor_;
-  // For each column of the factor: its index, its atom, its place in the support and <atom, y>.
-  Support order_;
-  std::vector<const T*> ordered_;
-  std::vector<Size> places_;
-  std::vector<T> matches_;
-  Row<T> x_, correction_, side_;
+  HeldAtoms<S> held_;
+  Factor<S> factor_;
+  View<const S> y_ = {};
+  Size channels_ = 0;
+  Rows<S> matches_;  // <atom, y>, known for the atoms of the factor
+  // For each atom of the factor: its index, its place in the support, and its entries.
+  Support order_, places_;
+  Row<const S*> ordered_;
+  Support is_known_;
+  Row<S> x_, correction_, side_;
 };
 
 }  // namespace jaxsparse

@@ -5,151 +5,171 @@
 
 namespace jaxsparse {
 
-template <class T>
-class Omp : public Growing<T> {
-  using Base = Growing<T>;
-  using Base::A_, Base::factor_, Base::outcome_, Base::problem_, Base::residuals_, Base::taken;
+template <class S>
+class Omp final : public Growing<S> {
+  using T = Real<S>;
+  using Base = Growing<S>;
+  using Base::A_, Base::basis_, Base::gains_, Base::outcome_, Base::problem_, Base::selector_;
+  using Base::residual, Base::running, Base::taken;
 
  public:
-  // It asks for up to `rows` residuals at once, by guessing the atoms between them.
-  Omp(const Dictionary<T>& A, Size most_atoms, Size rows)
-      : Base(A, most_atoms, rows),
-        rows_(rows),
-        pool_size_(rows > 1 ? kPoolPerRow * rows : 0),
+  // It asks for up to `ahead` residuals at once, by guessing the atoms between them.
+  [[gnu::noinline]] Omp(const Dictionary<S>& A, Size most_atoms, Size ahead)
+      : Base(A, most_atoms, ahead),
+        ahead_(ahead),
+        pool_size_(ahead > 1 ? kPoolPerResidual * ahead : 0),
         pool_atoms_(pool_size_, A.m),
+        pool_matches_(A.channels, pool_size_),
         pool_scores_(pool_size_),
-        shadows_(A.gram ? divide_up(A.n, kStrip) : 0, most_atoms * kStrip) {}
+        column_(most_atoms),
+        correction_(most_atoms),
+        z_(A.gram ? A.channels : 0, A.n),
+        projections_(A.gram ? divide_up(A.n, kStrip<S>) : 0, most_atoms * kStrip<S>) {}
 
-  void start(const Problem<T>& problem) override {
+  void start(const Problem<S>& problem) override {
     Base::start(problem);
     guesses_.clear();
   }
 
-  Size ask(View<T> vectors) override {
-    const Size count = this->running() ? guesses_.size() + 1 : 0;
-    for (Size i = 0; i < count; ++i) std::copy_n(residuals_[i], A_.m, vectors[i]);
-    return count;
+  Size ask(View<S> vectors) override {
+    const Size rows = running() ? (guesses_.size() + 1) * A_.channels : 0;
+    copy_rows(residual(0), rows, A_.m, vectors);
+    return rows;
   }
 
-  void advance(View<T> z) override {
-    for (size_t i = 0; this->running(); ++i) {
-      clear_on(z[i], outcome_.x.indices);
-      const int32_t chosen = strongest(z[i], A_.n);
+  void advance(View<S> correlations) override {
+    for (size_t i = 0; running(); ++i) {
+      const View<S> z = correlations.from(i * A_.channels);
+      clear_on(z, A_.channels, outcome_.x.indices);
+      const int32_t chosen = selector_.strongest(z);
       if (i < guesses_.size() && chosen == guesses_[i]) {
-        this->accept(chosen, norm(residuals_[i + 1], A_.m));
+        this->accept(chosen, norm(residual(i + 1), A_.channels, A_.m));
         continue;
       }
       guesses_.clear();
-      factor_.size = taken();
-      this->take(chosen, residuals_[i]);
-      z[i][chosen] = 0;
-      if (rows_ > 1 && this->running()) look_ahead(z[i]);
+      basis_.factor.size = taken();
+      this->take(chosen, residual(i));
+      if (ahead_ > 1 && running()) look_ahead(z);
       return;
     }
   }
 
-  // Updates the correlations themselves, as `CorrelationBasis` does. That has half the digits, so
-  // a solve that ends short of both k and the tolerance starts again on A.
-  void run_on_gram(T* z) override {
-    const Problem<T>& problem = *problem_;
+  // Updates the correlations themselves, as `GramSpan` does. That has half the digits, so a solve
+  // that ends short of both k and the tolerance starts again on A.
+  void run_on_gram(View<const S> y_correlations) override {
+    const Problem<S>& problem = *problem_;
     const T error = kEnergyError * problem.noise_floor() * problem.y_norm;
-    T remaining = problem.y_norm * problem.y_norm;
-    while (this->running()) {
+    T remaining = outcome_.residual_norm * outcome_.residual_norm;
+    bool unsure = false;
+    copy_rows(y_correlations, A_.channels, A_.n, z_);
+    while (running()) {
       end_if_interrupted();
       const Size t = taken();
-      const int32_t chosen = strongest(z, A_.n);
-      T* column = this->column_.data();
-      const T whole = A_.gram[chosen][chosen], match = z[chosen];
-      T fresh = whole;
+      const int32_t chosen = selector_.strongest(z_);
+      const S* projections = projections_[chosen / kStrip<S>] + chosen % kStrip<S>;
+      const T whole = A_.energies[chosen];
+      T fresh = whole, fall = 0;
       for (Size i = 0; i < t; ++i) {
-        column[i] = shadows_[chosen / kStrip][i * kStrip + chosen % kStrip];
-        fresh -= column[i] * column[i];
+        column_[i] = conjugate(projections[i * kStrip<S>]);
+        fresh -= squared(column_[i]);
       }
       const T length = std::sqrt(fresh), reciprocal = 1 / length;
-      const T gain = this->gains_[t] = match * reciprocal;
+      for (Size c = 0; c < A_.channels; ++c)
+        fall += squared(gains_[c][t] = z_[c][chosen] * reciprocal);
       // Take the atom only if the residual before it was surely above the tolerance.
-      if (!(fresh > kLeastFreshEnergy * whole &&
-            std::max(gain * gain, remaining - error) > problem.goal * problem.goal &&
-            std::abs(match) > kCorrelationError * problem.noise_floor())) {
-        outcome_.verdict = kStationary;
-        break;
-      }
-      factor_.append(column, length);
-      remaining -= gain * gain;
+      unsure = !(fresh > kLeastFreshEnergy * whole &&
+                 std::max(fall, remaining - error) > problem.goal * problem.goal &&
+                 fall * fresh > squared(kCorrelationError * problem.noise_floor()));
+      if (unsure) break;
+      basis_.factor.append(column_.data(), length);
+      remaining -= fall;
       this->accept(chosen, std::sqrt(std::max<T>(remaining, 0) + error));
-      if (!this->running()) break;
-      add_shadows(t, A_.gram[chosen], column, reciprocal, gain, z);
+      if (running()) add_direction(t, A_.gram[chosen], reciprocal);
     }
-    if (outcome_.verdict == kRunning && !this->unmet()) outcome_.verdict = kStationary;
-    if (!refined_fit()) outcome_.verdict = kStationary;
-    if (outcome_.verdict == kStationary && this->unmet()) start(problem);
+    unsure |= outcome_.verdict == kRunning && !this->unmet();
+    unsure |= !refined_fit();
+    if (unsure) outcome_.verdict = kStationary;
+    if (unsure && this->unmet()) start(problem);
   }
 
  private:
-  static constexpr Size kPoolPerRow = 6;
-  static constexpr Size kStrip = 2 * kBlock<T>;
+  static constexpr Size kPoolPerResidual = 6;
   static constexpr T kLeastFreshEnergy = T(0.05);  // of an atom, that a Gram matrix can resolve
   static constexpr T kEnergyError = 64;            // in epsilons of the energy of y
   static constexpr T kCorrelationError = 16;       // in epsilons of the norm of y
 
-  // Forms the shadows of direction t, and takes their share out of the correlations.
-  void add_shadows(Size t, const T* products, const T* column, T reciprocal, T gain, T* z) {
-    const Size n = A_.n, strips = divide_up(n, kStrip);
-    for (Size i = 0; i < strips; ++i) {
-      // To and fro, so that each pass begins with what the last one left in the cache.
-      const Size strip = t % 2 ? strips - 1 - i : i, at = strip * kStrip;
-      T* shadows = shadows_[strip];
-      const auto earlier = [=](Size j) { return shadows + j * kStrip; };
-      const auto write = [=](Size offset, Vector<T> rest) {
-        store(shadows + t * kStrip + offset, rest * reciprocal);
-        store(z + at + offset, load(z + at + offset) - gain * (rest * reciprocal));
+  // Forms the atoms' projections on direction t, and takes their share out of the correlations.
+  [[gnu::noinline]] void add_direction(Size t, const S* products, T reciprocal) {
+    constexpr Size kAhead = 4;  // strips, since the products come from far out in the cache
+    const Size n = A_.n, channels = A_.channels, strips = divide_up(n, kStrip<S>);
+    const View<S> z = z_, gains = gains_.from(0, t), projections = projections_;
+    const S *column = column_.data(), gain = *gains[0];
+    // To and fro, so that each pass begins with what the last one left in the cache.
+    const auto strip_of = [=](Size i) { return t % 2 ? strips - 1 - i : i; };
+    for (Size i = -kAhead; i < strips; ++i) {
+      if (i + kAhead < strips) prefetch(products + strip_of(i + kAhead) * kStrip<S>, kStrip<S>);
+      if (i < 0) continue;
+      const Size at = strip_of(i) * kStrip<S>, width = std::min(kStrip<S>, n - at);
+      const View<S> directions = {projections[strip_of(i)], kStrip<S>};
+      const auto write = [=](Size offset, Vector<S> rest) {
+        store(directions[t] + offset, rest *= reciprocal);
+        store(z[0] + at + offset, load(z[0] + at + offset) - times(gain, rest));
       };
-      if (at + kBlock<T> < n) {
-        subtract_strip<8>(products + at, column, earlier, t, write);
+      if (kStrip<S> > kBlock<S> && width <= kBlock<S>) {
+        subtract_strip<kBlock<S>>(products + at, column, directions, t, 0, write);
       } else {
-        subtract_strip<4>(products + at, column, earlier, t, write);
+        subtract_strip<kStrip<S>>(products + at, column, directions, t, 0, write);
+      }
+      for (Size c = 1; c < channels; ++c) {
+        subtract(z[c] + at, *gains[c], directions[t], width, z[c] + at);
       }
     }
   }
 
   // Runs ahead on the most promising atoms. The next pass over A then checks all those steps.
-  void look_ahead(const T* z) {
-    const Size steps = std::min(rows_, std::min(problem_->k, problem_->max_steps) - taken()) - 1;
+  [[gnu::noinline]] void look_ahead(View<S> z) {
+    const Size steps = std::min(ahead_, std::min(problem_->k, problem_->max_steps) - taken()) - 1;
     if (steps < 1) return;
-    largest(z, A_.n, pool_size_, pool_);
-    const auto atom = [&](Size i) { return pool_atoms_[i]; };
+    clear_on(z, A_.channels, outcome_.x.indices);
+    selector_.largest(z, pool_size_, pool_);
     const Size count = pool_.size();
-    A_.copy_atoms(pool_.data(), count, atom);
+    const Row<S*> atoms(count);
+    for (Size i = 0; i < count; ++i) atoms[i] = pool_atoms_[i];
+    A_.copy_atoms(pool_.data(), count, atoms.data());
     Support used;
     for (Size i = 0; i < std::min(steps, count); ++i) {
-      std::fill_n(pool_scores_.data(), pool_size_, T(0));
-      dots(residuals_[i], atom, count, A_.m, pool_scores_.data());
-      clear_on(pool_scores_.data(), used);
-      const int32_t best = strongest(pool_scores_.data(), count);
-      if (!this->extend(atom(best), pool_[best], residuals_[i], residuals_[i + 1])) return;
+      for (Size c = 0; c < A_.channels; ++c) {
+        std::fill_n(pool_matches_[c], pool_size_, S(0));
+        dots(residual(i)[c], pool_atoms_, count, A_.m, pool_matches_[c]);
+      }
+      clear_on(pool_matches_, A_.channels, used);
+      const int32_t best =
+          strongest(scores_of<S>(pool_matches_, count, A_, pool_scores_.data()), count);
+      if (!this->extend(atoms[best], pool_[best], residual(i), residual(i + 1))) return;
       used.push_back(best);
       guesses_.push_back(pool_[best]);
     }
   }
 
   bool refined_fit() {
-    const T* const* atoms = this->first_fit();
-    const auto solve = [&](const T* vector, T* out) {
-      dots(vector, [atoms](Size i) { return atoms[i]; }, taken(), A_.m, this->column_.data());
-      factor_.solve(this->column_.data(), out);
-    };
-    const bool accurate = refine(atoms, taken(), problem_->y.data(), A_.m, solve, this->x_.data(),
-                                 this->again_.data(), residuals_[0]);
+    this->first_fit();
+    bool accurate = true;
+    for (Size c = 0; c < A_.channels; ++c) {
+      accurate &= refine(this->atoms_.data(), basis_.factor, problem_->y[c], A_.m, outcome_.x.of(c),
+                         column_.data(), correction_.data(), residual(0)[c]);
+    }
     this->record_fit();
     return accurate;
   }
 
-  const Size rows_, pool_size_;
+  const Size ahead_, pool_size_;
   Support guesses_, pool_;
-  Rows<T> pool_atoms_;
+  Rows<S> pool_atoms_, pool_matches_;
   Row<T> pool_scores_;
-  // The atoms' coordinates in the basis. A row has a strip of atoms, one direction after another.
-  Rows<T> shadows_;
+  Row<S> column_, correction_;
+  Rows<S> z_;
+  // <atom, direction>. A row has a strip of atoms, one direction after another.
+  Rows<S> projections_;
 };
 
 }  // namespace jaxsparse

@@ -1,175 +1,225 @@
 // Products of vectors and matrices. Unless a comment says otherwise, rows must be padded.
+// <a, b> conjugates a.
 //
 // Each entry is summed in an order that depends on its length alone. So an answer is the same to
 // the last bit, whichever problems share its batch and however many threads run.
 #pragma once
 
-#include "vectors.h"
+#include "interrupts.h"
+#include "rows.h"
 
 namespace jaxsparse {
 
 // A longer sum is cut in halves. Added one by one, equal terms would all round the same way.
 constexpr Size kLongestSum = 1024;
 
-template <class T>
+template <class S>
 Size middle_of(Size first, Size end) {
-  return first + round_up((end - first) / 2, kBlock<T>);
+  return first + round_up((end - first) / 2, kBlock<S>);
 }
 
-// out[i][j] = <left[i], right[j]> over some entries, for a tile that fits the registers.
-template <int kLeft, int kRight, class T>
-void dot_tile(const T* const* left, const T* const* right, Size first, Size end,
-              T (&out)[kLeft][kRight]) {
+// out[i][j] = <right[j], left[i]> over some entries, for a tile that fits the registers.
+template <int kLeft, int kRight, class S>
+[[gnu::noinline]] void dot_tile(const S* const* left, const S* const* right, Size first, Size end,
+                                S (&out)[kLeft][kRight]) {
   if (end - first > kLongestSum) {
-    T second[kLeft][kRight];
-    dot_tile(left, right, first, middle_of<T>(first, end), out);
-    dot_tile(left, right, middle_of<T>(first, end), end, second);
+    S second[kLeft][kRight];
+    dot_tile(left, right, first, middle_of<S>(first, end), out);
+    dot_tile(left, right, middle_of<S>(first, end), end, second);
     for (int i = 0; i < kLeft; ++i) {
       for (int j = 0; j < kRight; ++j) out[i][j] += second[i][j];
     }
     return;
   }
-  Vector<T> sums[kLeft][kRight] = {};
-  for (Size at = first; at < end; at += kLanes<T>) {
-    for (int j = 0; j < kRight; ++j) {
-      const Vector<T> entries = load(right[j] + at);
-      for (int i = 0; i < kLeft; ++i) sums[i][j] += load(left[i] + at) * entries;
+  Sum<S> sums[kLeft * kRight];
+  for (Size at = first; at < end; at += kLanes<S>) {
+    JAXSPARSE_UNROLL
+    for (int c = 0; c < kLeft * kRight; ++c) {
+      sums[c].add_product(load(right[c / kLeft] + at), load(left[c % kLeft] + at));
     }
   }
-  for (int i = 0; i < kLeft; ++i) {
-    for (int j = 0; j < kRight; ++j) out[i][j] = fold<T>(sums[i][j], kSum);
-  }
+  JAXSPARSE_UNROLL
+  for (int c = 0; c < kLeft * kRight; ++c) out[c % kLeft][c / kLeft] = sums[c].inner_product();
 }
 
-// out[i][j] = <left[i], row(j)>, for j from `first` to `end`.
-template <int kLeft, class T, class RowOf>
-void dot_rows(const T* const* left, RowOf row, Size first, Size end, Size width, View<T> out) {
-  constexpr int kRight = kLeft == 1 ? 8 : 4;
+// out[i][j] = <rows[j], left[i]>, for j from `first` to `end`.
+template <int kLeft, class S>
+[[gnu::noinline]] void dot_rows(const S* const* left, RowList<S> rows, Size first, Size end,
+                                Size width, View<S> out) {
+  constexpr int kRight = (kLeft == 1 ? 8 : 4) / kParts<S>;
   for (Size j = first; j < end; j += kRight) {
-    const T* right[kRight];
-    T tile[kLeft][kRight];
-    for (int c = 0; c < kRight; ++c) right[c] = row(std::min(j + c, end - 1));
+    const S* right[kRight];
+    S tile[kLeft][kRight];
+    JAXSPARSE_UNROLL
+    for (int c = 0; c < kRight; ++c) right[c] = rows[std::min(j + c, end - 1)];
     dot_tile(left, right, 0, width, tile);
-    for (int i = 0; i < kLeft; ++i) {
-      for (int c = 0; c < kRight; ++c) {
-        if (j + c < end) out[i][j + c] = tile[i][c];
-      }
+    JAXSPARSE_UNROLL
+    for (int c = 0; c < kLeft * kRight; ++c) {
+      if (j + c / kLeft < end) out[c % kLeft][j + c / kLeft] = tile[c % kLeft][c / kLeft];
     }
   }
 }
 
-// out[j] = <vector, row(j)>.
-template <class T, class RowOf>
-void dots(const T* vector, RowOf row, Size count, Size width, T* out) {
-  dot_rows<1>(&vector, row, 0, count, width, View<T>{out, 0});
+// out[j] = <rows[j], vector>.
+template <class S>
+void dots(const S* vector, RowList<S> rows, Size count, Size width, S* out) {
+  dot_rows<1>(&vector, rows, 0, count, width, View<S>{out, 0});
 }
 
-// The upper triangle of the rows' Gram matrix, and a few entries below it.
-template <class T>
-void gram_of(const T* const* rows, Size count, Size width, View<T> out) {
-  const auto row = [&](Size j) { return rows[j]; };
+// out[i][j] = <rows[j], rows[i]>, in the upper triangle and a few entries below it.
+template <class S>
+[[gnu::noinline]] void gram_of(RowList<S> rows, Size count, Size width, View<S> out) {
   Size i = 0;
-  for (; i + 3 <= count; i += 3) dot_rows<3>(rows + i, row, i, count, width, out.from(i));
-  for (; i < count; ++i) dot_rows<1>(rows + i, row, i, count, width, out.from(i));
+  for (; i + 3 <= count; i += 3) {
+    end_if_interrupted();
+    const S* left[] = {rows[i], rows[i + 1], rows[i + 2]};
+    dot_rows<3>(left, rows, i, count, width, out.from(i));
+  }
+  for (; i < count; ++i) {
+    const S* left = rows[i];
+    dot_rows<1>(&left, rows, i, count, width, out.from(i));
+  }
 }
 
-template <class T>
-T dot(const T* a, const T* b, Size width) {
+template <class S>
+[[gnu::noinline]] S dot(const S* a, const S* b, Size width) {
   if (width > kLongestSum) {
-    const Size half = middle_of<T>(0, width);
+    const Size half = middle_of<S>(0, width);
     return dot(a, b, half) + dot(a + half, b + half, width - half);
   }
-  Vector<T> sums[4] = {};
-  for (Size at = 0; at < width; at += kBlock<T>) {
-    for (int i = 0; i < 4; ++i)
-      sums[i] += load(a + at + i * kLanes<T>) * load(b + at + i * kLanes<T>);
+  Sum<S> sums[4];
+  for (Size at = 0; at < width; at += kBlock<S>) {
+    JAXSPARSE_UNROLL
+    for (int i = 0; i < 4; ++i) {
+      sums[i].add_product(load(a + at + i * kLanes<S>), load(b + at + i * kLanes<S>));
+    }
   }
-  return fold<T>((sums[0] + sums[1]) + (sums[2] + sums[3]), kSum);
+  return ((sums[0] + sums[1]) + (sums[2] + sums[3])).inner_product();
 }
 
-template <class T>
-T energy(const T* vector, Size width) {
-  return dot(vector, vector, width);
+template <class S>
+Real<S> energy(const S* vector, Size width) {
+  return dot(parts_of(vector), parts_of(vector), kParts<S> * width);
 }
 
-template <class T>
-T norm(const T* vector, Size width) {
+template <class S>
+Real<S> norm(const S* vector, Size width) {
   return std::sqrt(energy(vector, width));
 }
 
-// Forms start - sum of weights[j] * row(j) on a strip of some vectors, and gives each to `use`.
-template <int kVectors, class T, class RowOf, class Use>
-void subtract_strip(const T* start, const T* weights, RowOf row, Size count, Use use) {
-  Vector<T> sums[kVectors] = {};
-  for (Size j = 0; j < count; ++j) {
-    const T* entries = row(j);
-    for (int i = 0; i < kVectors; ++i) sums[i] += weights[j] * load(entries + i * kLanes<T>);
-  }
-  for (int i = 0; i < kVectors; ++i) use(i * kLanes<T>, load(start + i * kLanes<T>) - sums[i]);
+// The Frobenius norm.
+template <class S>
+[[gnu::noinline]] Real<S> norm(View<S> rows, Size count, Size width) {
+  Real<S> total = 0;
+  for (Size i = 0; i < count; ++i) total += energy(rows[i], width);
+  return std::sqrt(total);
 }
 
-// out = start - sum of weights[j] * row(j). `out` may be `start`.
-template <class T, class RowOf>
-void subtract_rows(const T* start, const T* weights, RowOf row, Size count, Size width, T* out) {
-  for (Size at = 0; at < width; at += 2 * kBlock<T>) {
-    const auto strip = [&](Size j) { return row(j) + at; };
-    const auto write = [&](Size offset, Vector<T> rest) { store(out + at + offset, rest); };
-    if (at + kBlock<T> < width) {
-      subtract_strip<8>(start + at, weights, strip, count, write);
+// Adds the squares of some rows, which need not be padded, to their columns' sums.
+template <int kRows, class T>
+[[gnu::noinline]] void add_squares(const T* const* rows, Size width, double* __restrict sums) {
+  for (Size j = 0; j < width; ++j) {
+    T sum = 0;
+    JAXSPARSE_UNROLL
+    for (int i = 0; i < kRows; ++i) sum += rows[i][j] * rows[i][j];
+    sums[j] += sum;
+  }
+}
+
+// So many entries fill the registers with their sums.
+template <class S>
+constexpr Size kStrip = 8 / kParts<S> * kLanes<S>;
+
+// Forms start - sum of weights[j] * rows[j] on a strip from `at`, and gives each vector to `use`.
+template <Size kWidth, class S, class Use>
+[[gnu::always_inline]] inline void subtract_strip(const S* start, const S* weights, RowList<S> rows,
+                                                  Size count, Size at, Use use) {
+  constexpr int kVectors = kWidth / kLanes<S>;
+  Sum<S> sums[kVectors];
+  for (Size j = 0; j < count; ++j) {
+    const S* entries = rows[j] + at;
+    JAXSPARSE_UNROLL
+    for (int i = 0; i < kVectors; ++i) {
+      sums[i].add_multiple(weights[j], load(entries + i * kLanes<S>));
+    }
+  }
+  JAXSPARSE_UNROLL
+  for (int i = 0; i < kVectors; ++i) {
+    use(at + i * kLanes<S>, load(start + at + i * kLanes<S>) - sums[i].total());
+  }
+}
+
+// out = start - sum of weights[j] * rows[j]. `out` may be `start`.
+template <class S>
+[[gnu::noinline]] void subtract_rows(const S* start, const S* weights, RowList<S> rows, Size count,
+                                     Size width, S* out) {
+  const auto write = [out](Size at, Vector<S> rest) { store(out + at, rest); };
+  for (Size at = 0; at < width; at += kStrip<S>) {
+    if (kStrip<S> > kBlock<S> && at + kBlock<S> >= width) {
+      subtract_strip<kBlock<S>>(start, weights, rows, count, at, write);
     } else {
-      subtract_strip<4>(start + at, weights, strip, count, write);
+      subtract_strip<kStrip<S>>(start, weights, rows, count, at, write);
     }
   }
 }
 
 // out = start - weight * row.
-template <class T>
-void subtract(const T* start, T weight, const T* row, Size width, T* out) {
-  for (Size at = 0; at < width; at += kLanes<T>) {
-    store(out + at, load(start + at) - weight * load(row + at));
+template <class S>
+void subtract(const S* start, S weight, const S* row, Size width, S* out) {
+  for (Size at = 0; at < width; at += kLanes<S>) {
+    store(out + at, load(start + at) - times(weight, load(row + at)));
   }
 }
 
-constexpr Size kTileRows = 6;  // with two vectors across, they fill 12 of 16 registers
-constexpr Size kDepth = 16;    // rows of the matrix that are read side by side
-template <class T>
-constexpr Size kTileWidth = 2 * kLanes<T>;
+// out = factor * row.
+template <class S>
+void scale_row(Real<S> factor, const S* row, Size width, S* out) {
+  for (Size at = 0; at < width; at += kLanes<S>) store(out + at, factor * load(row + at));
+}
 
-template <int kRows, class T>
-inline __attribute__((always_inline)) void add_tile(View<const T> left, View<const T> right,
-                                                    Size depth, bool first_part, View<T> out) {
-  Vector<T> low[kRows] = {}, high[kRows] = {};
+template <class S>
+constexpr Size kTileRows = 6 / kParts<S>;  // with two vectors across, they fill 12 of 16 registers
+template <class S>
+constexpr Size kTileWidth = 2 * kLanes<S>;
+constexpr Size kDepth = 16;  // rows of the matrix that are read side by side
+
+template <int kRows, class S>
+[[gnu::always_inline]] inline void add_tile(View<const S> left, View<const S> right, Size depth,
+                                            bool first_part, View<S> out) {
+  Sum<S> low[kRows], high[kRows];
   for (Size d = 0; d < depth; ++d) {
-    __builtin_prefetch(right[d] + 4 * kTileWidth<T>);
-    const Vector<T> first = load(right[d]), second = load(right[d] + kLanes<T>);
+    __builtin_prefetch(right[d] + 4 * kTileWidth<S>);
+    const Vector<S> first = load(right[d]), second = load(right[d] + kLanes<S>);
+    JAXSPARSE_UNROLL
     for (int i = 0; i < kRows; ++i) {
-      low[i] += left[i][d] * first;
-      high[i] += left[i][d] * second;
+      low[i].add_multiple(left[i][d], first);
+      high[i].add_multiple(left[i][d], second);
     }
   }
+  JAXSPARSE_UNROLL
   for (int i = 0; i < kRows; ++i) {
-    store(out[i], first_part ? low[i] : load(out[i]) + low[i]);
-    store(out[i] + kLanes<T>, first_part ? high[i] : load(out[i] + kLanes<T>) + high[i]);
+    const Vector<S> first = low[i].total_of_conjugates(), second = high[i].total_of_conjugates();
+    store(out[i], first_part ? first : load(out[i]) + first);
+    store(out[i] + kLanes<S>, first_part ? second : load(out[i] + kLanes<S>) + second);
   }
 }
 
-// out = left * right, for `rows` x `depth` times `depth` x `width`. Only `out` must be padded.
 // The rows are cut into tiles of `kRows`, and of one less.
-template <class T, int kRows = kTileRows>
-void multiply(View<const T> left, View<const T> right, Size rows, Size depth, Size width,
-              View<T> out) {
-  const Size tiles = divide_up(rows, kTileRows), tall = rows - tiles * (kRows - 1);
+template <class S, int kRows = kTileRows<S>>
+[[gnu::noinline]] void multiply_by_tiles(View<const S> left, View<const S> right, Size rows,
+                                         Size depth, Size width, View<S> out) {
+  const Size tiles = divide_up(rows, kTileRows<S>), tall = rows - tiles * (kRows - 1);
   if constexpr (kRows > 1) {
-    if (tall <= 0) return multiply<T, kRows - 1>(left, right, rows, depth, width, out);
+    if (tall <= 0) return multiply_by_tiles<S, kRows - 1>(left, right, rows, depth, width, out);
   }
-  T edge[kDepth][kTileWidth<T>] = {};
+  S edge[kDepth][kTileWidth<S>] = {};
   for (Size d = 0; d < depth; d += kDepth) {
     const Size part = std::min(kDepth, depth - d);
-    for (Size at = 0; at < width; at += kTileWidth<T>) {
-      View<const T> strip = right.from(d, at);
-      if (at + kTileWidth<T> > width) {
-        for (Size i = 0; i < part; ++i) std::copy_n(strip[i], width - at, edge[i]);
-        strip = {edge[0], kTileWidth<T>};
+    for (Size at = 0; at < width; at += kTileWidth<S>) {
+      View<const S> strip = right.from(d, at);
+      if (at + kTileWidth<S> > width) {
+        copy_rows<S>(strip, part, width - at, {edge[0], kTileWidth<S>});
+        strip = {edge[0], kTileWidth<S>};
       }
       Size i = 0;
       for (; i < tall * kRows; i += kRows) {
@@ -182,6 +232,20 @@ void multiply(View<const T> left, View<const T> right, Size rows, Size depth, Si
       }
     }
   }
+}
+
+// out = left * conj(right), for `rows` x `depth` times `depth` x `width`. Only `out` must be
+// padded.
+template <class S>
+[[gnu::noinline]] void multiply(ConstView<S> left, ConstView<S> right, Size rows, Size depth,
+                                Size width, View<S> out) {
+  end_if_interrupted();
+  if (depth <= 2 * kLongestSum) return multiply_by_tiles(left, right, rows, depth, width, out);
+  const Size half = round_up(depth / 2, kDepth);
+  const Rows<S> second(rows, width);
+  multiply(left, right, rows, half, width, out);
+  multiply<S>(left.from(0, half), right.from(half), rows, depth - half, width, second);
+  for (Size i = 0; i < rows; ++i) subtract(out[i], S(-1), second[i], width, out[i]);
 }
 
 }  // namespace jaxsparse

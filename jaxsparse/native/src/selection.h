@@ -1,13 +1,14 @@
-// Choosing entries by their modulus. Ties go to the lowest index.
+// Choosing atoms, or groups of them, by the size of their entries. Ties go to the lowest index.
 #pragma once
 
-#include "vectors.h"
+#include "dictionary.h"
+#include "sparse.h"
 
 namespace jaxsparse {
 
 // The index of the largest |z|, which must be padded. NaN never wins.
 template <class T>
-int32_t strongest(const T* z, Size size) {
+[[gnu::noinline]] int32_t strongest(const T* z, Size size) {
   using Places = Vector<Bits<T>>;
   Vector<T> best = {};
   Places best_block = {};
@@ -33,7 +34,7 @@ int32_t strongest(const T* z, Size size) {
 //
 // It finds the cut bit by bit, by counting, which unlike a heap or a sort has no branch to guess.
 template <class T>
-void largest(const T* z, Size size, Size count, Support& chosen) {
+[[gnu::noinline]] void largest(const T* z, Size size, Size count, Support& chosen) {
   using Key = Bits<T>;
   const auto key = [z](Size j) { return bit_cast<Key>(z[j]) & std::numeric_limits<Key>::max(); };
   const auto reaching = [&](Key cut) {
@@ -70,57 +71,139 @@ void largest(const T* z, Size size, Size count, Support& chosen) {
   chosen.resize(found);
 }
 
-template <class T>
-void clear_on(T* z, const Support& support) {
-  for (const int32_t j : support) z[j] = 0;
+// Numbers whose moduli rank the columns of z by their 2-norm over the channels, or by that of their
+// positive parts. They are z itself, or in `spare`. All are padded.
+template <class S>
+[[gnu::noinline]] const Real<S>* scores_of(ConstView<S> z, Size size, const Structure& structure,
+                                           Real<S>* spare) {
+  using T = Real<S>;
+  const bool as_they_are = !kIsComplex<S> && structure.channels == 1 && !structure.groups;
+  if (as_they_are && !structure.nonnegative) return parts_of(z[0]);
+  for (Size at = 0; at < round_up(size, kBlock<T>); at += kLanes<T>) {
+    Vector<T> total = {};
+    for (Size c = 0; c < structure.channels; ++c) {
+      Vector<T> entries = load(z[c] + at);
+      if constexpr (kIsComplex<S>) {
+        total += Pairs<T>::squared(entries, load(z[c] + at + kLanes<S>));
+      } else {
+        if (structure.nonnegative) entries = entries < 0 ? Vector<T>{} : entries;
+        total += as_they_are ? entries : entries * entries;
+      }
+    }
+    store(spare + at, total);
+  }
+  return spare;
 }
 
-// Where an index is, or would go, in an ascending support. Counting beats a search's branches.
-inline Size place_in(const Support& support, int32_t index) {
-  int32_t below = 0;
-  for (const int32_t other : support) below += other < index;
-  return below;
-}
+// The selections of `steps/supports.py`. z has a row for each channel, and counts are of groups if
+// there are any.
+template <class S>
+class Selector {
+  using T = Real<S>;
 
-// Every atom of two ascending supports, once.
-inline void unite(const Support& a, const Support& b, Support& out) {
-  out.resize(a.size() + b.size());
-  out.erase(std::set_union(a.begin(), a.end(), b.begin(), b.end(), out.begin()), out.end());
-}
+ public:
+  explicit Selector(const Dictionary<S>& A)
+      : A_(A), of_atoms_(A.n), of_groups_(A.groups ? A.groups->count + 1 : 0) {}
 
-template <class T>
-struct Sparse {
-  Support indices;
-  std::vector<T> values;
-
-  Size size() const { return indices.size(); }
-
-  void clear() {
-    indices.clear();
-    values.clear();
+  // An atom. With groups, it is the first that lies in a strongest one.
+  [[gnu::noinline]] int32_t strongest(View<const S> z) {
+    const T* scores = scores_on(z);
+    if (!A_.groups) return jaxsparse::strongest(scores, A_.n);
+    const T top = scores[jaxsparse::strongest(scores, A_.groups->count)];
+    for (int32_t j = 0; j < A_.n; ++j) {
+      if (scores[A_.groups->label_of(j)] == top && A_.scale[j] > 0) return j;
+    }
+    return 0;
   }
 
-  // Sets the values to the entries of z on the support.
-  void take_from(const T* z) {
-    values.resize(size());
-    for (Size i = 0; i < size(); ++i) values[i] = z[indices[i]];
+  [[gnu::noinline]] void largest(View<const S> z, Size count, Support& support) {
+    if (!A_.groups) return jaxsparse::largest(scores_on(z), A_.n, count, support);
+    jaxsparse::largest(scores_on(z), A_.groups->count, count, chosen_);
+    support.clear();
+    for (const int32_t group : chosen_) add_group(group, support);
+    sort(support);
   }
 
-  void add_to(T* z) const {
-    for (Size i = 0; i < size(); ++i) z[indices[i]] += values[i];
+  // The atoms that enter a support with this one.
+  void group_of(int32_t atom, Support& support) const {
+    support.assign(!A_.groups, atom);
+    if (A_.groups && A_.scale[atom] > 0) add_group(A_.groups->label_of(atom), support);
   }
 
   // The hard thresholding operator.
-  void threshold(const T* z, Size n, Size count) {
-    largest(z, n, count, indices);
-    take_from(z);
+  [[gnu::noinline]] void threshold(View<const S> z, Size count, Sparse<S>& x) {
+    largest(z, count, x.indices);
+    x.take_from(z, A_.channels);
+    if constexpr (!kIsComplex<S>) {
+      for (Size i = 0; A_.nonnegative && i < Size(x.values.size()); ++i) {
+        if (x.values[i] < 0) x.values[i] = 0;
+      }
+    }
   }
 
   // The `count` largest terms of x.
-  void prune(const Sparse& x, Size count) {
-    threshold(x.values.data(), x.size(), count);
-    for (int32_t& index : indices) index = x.indices[index];
+  [[gnu::noinline]] void prune(const Sparse<S>& x, Size count, Sparse<S>& out) {
+    const T* scores = scores_on(x);
+    if (A_.groups) {
+      jaxsparse::largest(scores, A_.groups->count, count, chosen_);
+      std::fill_n(of_groups_.data(), A_.groups->count, T(0));
+      for (const int32_t group : chosen_) of_groups_[group] = 1;
+      chosen_.clear();
+      for (int32_t i = 0; i < x.size(); ++i) {
+        if (of_groups_[A_.groups->label_of(x.indices[i])] > 0) chosen_.push_back(i);
+      }
+    } else {
+      jaxsparse::largest(scores, x.size(), count, chosen_);
+    }
+    out.take_from(x, chosen_, A_.channels);
   }
+
+  // How many atoms or groups a support has.
+  [[gnu::noinline]] Size count_in(const Support& support) {
+    if (!A_.groups) return support.size();
+    chosen_.clear();
+    for (const int32_t j : support) chosen_.push_back(int32_t(A_.groups->label_of(j)));
+    sort(chosen_);
+    return std::unique(chosen_.begin(), chosen_.end()) - chosen_.begin();
+  }
+
+ private:
+  [[gnu::noinline]] void add_group(Size group, Support& support) const {
+    if (group == A_.groups->count) return;
+    for (const int32_t* j = A_.groups->begin(group); j != A_.groups->end(group); ++j) {
+      if (A_.scale[*j] > 0) support.push_back(*j);
+    }
+  }
+
+  // For each atom or group.
+  const T* scores_on(View<const S> z) {
+    const T* scores = scores_of<S>(z, A_.n, A_, of_atoms_.data());
+    if (!A_.groups) return scores;
+    const int32_t* member = A_.groups->begin(0);
+    for (Size group = 0; group < A_.groups->count; ++group) {
+      T total = 0;
+      for (; member != A_.groups->end(group); ++member) total += scores[*member];
+      of_groups_[group] = total;
+    }
+    return of_groups_.data();
+  }
+
+  // For each term of x, or each group.
+  const T* scores_on(const Sparse<S>& x) {
+    if (!kIsComplex<S> && A_.channels == 1 && !A_.groups) return parts_of(x.of(0));
+    T* scores = A_.groups ? of_groups_.data() : of_atoms_.data();
+    std::fill_n(scores, A_.groups ? A_.groups->count : x.size(), T(0));
+    for (Size c = 0; c < A_.channels; ++c) {
+      for (Size i = 0; i < x.size(); ++i) {
+        scores[A_.groups ? A_.groups->label_of(x.indices[i]) : i] += squared(x.of(c)[i]);
+      }
+    }
+    return scores;
+  }
+
+  const Dictionary<S>& A_;
+  Row<T> of_atoms_, of_groups_;
+  Support chosen_;
 };
 
 }  // namespace jaxsparse

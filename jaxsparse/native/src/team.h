@@ -5,24 +5,14 @@
 #include <condition_variable>
 #include <exception>
 #include <functional>
+#include <memory>
 #include <mutex>
 #include <optional>
-#include <stdexcept>
 
-#include "vectors.h"
+#include "interrupts.h"
+#include "scalars.h"
 
 namespace jaxsparse {
-
-// While this is positive, every kernel of the process ends with an error at its next step.
-inline std::atomic<int> interruptions{0};
-
-struct Interrupted : std::runtime_error {
-  Interrupted() : std::runtime_error("the solve was interrupted") {}
-};
-
-inline void end_if_interrupted() {
-  if (interruptions.load(std::memory_order_relaxed) > 0) throw Interrupted();
-}
 
 class Team {
  public:
@@ -41,8 +31,7 @@ class Team {
   // Runs `worker` here, and on idle cores too if `worth_sharing`. Each takes items from the queue.
   void share(Size count, bool worth_sharing, std::function<void(Queue&)> worker) const;
 
-  template <class Function>
-  void for_each(Size count, bool worth_sharing, Function function) const;
+  void for_each(Size count, bool worth_sharing, const std::function<void(Size)>& function) const;
 
  private:
   // Over all calls, since a sweep makes several at once.
@@ -93,6 +82,7 @@ class Team::Queue : public std::enable_shared_from_this<Queue> {
     --invited_;
     ++helping_;
     lock.unlock();
+    Interrupts::signals_at_start = signals_at_start_;
     if (next_ < count_) work();
     lock.lock();
     --busy_;
@@ -113,6 +103,7 @@ class Team::Queue : public std::enable_shared_from_this<Queue> {
   const Size count_;
   const bool shared_;
   const std::function<void(Queue&)> worker_;
+  const int64_t signals_at_start_ = Interrupts::signals_at_start;
   std::atomic<Size> next_{0};
 
   std::mutex mutex_;  // guards all below
@@ -122,18 +113,19 @@ class Team::Queue : public std::enable_shared_from_this<Queue> {
   std::exception_ptr error_;
 };
 
-inline void Team::share(Size count, bool worth_sharing, std::function<void(Queue&)> worker) const {
+[[gnu::noinline]] inline void Team::share(Size count, bool worth_sharing,
+                                          std::function<void(Queue&)> worker) const {
   std::make_shared<Queue>(*this, count, worth_sharing, std::move(worker))->lead();
 }
 
-template <class Function>
-void Team::for_each(Size count, bool worth_sharing, Function function) const {
+[[gnu::noinline]] inline void Team::for_each(Size count, bool worth_sharing,
+                                             const std::function<void(Size)>& function) const {
   if (count > 1 && worth_sharing) {
     return share(count, true, [&](Queue& queue) {
       while (const auto item = queue.next()) function(*item);
     });
   }
-  for (Size item = 0; item < count; ++item) function(item);
+  for (Size item = 0; item < count; ++item) end_if_interrupted(), function(item);
 }
 
 // Whether this many multiplications repay waking another thread.

@@ -1,22 +1,14 @@
-// SIMD vectors, and work space that is padded to whole blocks of them.
+// SIMD vectors. A complex number takes two neighbouring lanes.
 #pragma once
 
-#include <algorithm>
-#include <cmath>
-#include <cstddef>
-#include <cstdint>
-#include <cstdlib>
-#include <cstring>
-#include <limits>
-#include <memory>
-#include <new>
-#include <type_traits>
-#include <vector>
+#include <utility>
+
+#include "scalars.h"
+
+// For a loop over registers.
+#define JAXSPARSE_UNROLL _Pragma("GCC unroll 16")
 
 namespace jaxsparse {
-
-using Size = std::ptrdiff_t;
-using Support = std::vector<int32_t>;
 
 // The sources are compiled once for each instruction set, and the loader picks one library.
 #ifdef __AVX2__
@@ -29,42 +21,30 @@ template <class T, int kBytes>
 struct VectorType {
   typedef T type __attribute__((vector_size(kBytes)));
 };
-template <class T, int kBytes = kVectorBytes>
-using Vector = typename VectorType<T, kBytes>::type;
+template <class S, int kBytes = kVectorBytes>
+using Vector = typename VectorType<Real<S>, kBytes>::type;
 
-// The integer of T's size. As such integers, moduli keep their order.
-template <class T>
-using Bits = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
+template <class S>
+constexpr Size kLanes = kVectorBytes / sizeof(S);  // the numbers in a vector
+template <class S>
+constexpr Size kBlock = 4 * kLanes<S>;
 
-template <class T>
-constexpr Size kLanes = kVectorBytes / sizeof(T);
-template <class T>
-constexpr Size kBlock = 4 * kLanes<T>;
-template <class T>
-constexpr T kEpsilon = std::numeric_limits<T>::epsilon();
-template <class T>
-constexpr T kTiny = std::numeric_limits<T>::min();
-
-constexpr Size divide_up(Size size, Size unit) { return (size + unit - 1) / unit; }
-constexpr Size round_up(Size size, Size unit) { return divide_up(size, unit) * unit; }
-
-template <class To, class From>
-To bit_cast(const From& from) {
-  To to;
-  std::memcpy(&to, &from, sizeof to);
-  return to;
-}
-
-template <class T>
-Vector<T> load(const T* from) {
-  Vector<T> vector;
+template <class S>
+[[gnu::always_inline]] inline Vector<S> load(const S* from) {
+  Vector<S> vector;
   std::memcpy(&vector, from, sizeof vector);
   return vector;
 }
 
-template <class T>
-void store(T* to, Vector<T> vector) {
-  std::memcpy(to, &vector, sizeof vector);
+template <class S>
+[[gnu::always_inline]] inline void store(S* to, Vector<S> vector) {
+  std::memcpy(static_cast<void*>(to), &vector, sizeof vector);
+}
+
+template <class S>
+[[gnu::always_inline]] inline void prefetch(const S* first, Size count) {
+  JAXSPARSE_UNROLL
+  for (Size at = 0; at < count; at += 64 / sizeof(S)) __builtin_prefetch(first + at);
 }
 
 template <class T>
@@ -73,14 +53,9 @@ Vector<T> moduli(Vector<T> vector) {
                              std::numeric_limits<Bits<T>>::max());
 }
 
-// These three take numbers and vectors alike.
-constexpr auto kSum = [](auto a, auto b) { return a + b; };
-constexpr auto kLarger = [](auto a, auto b) { return a > b ? a : b; };
-constexpr auto kSmaller = [](auto a, auto b) { return a < b ? a : b; };
-
 // Joins the lanes of a vector into one number.
 template <class T, int kBytes = kVectorBytes, class Join>
-T fold(Vector<T, kBytes> vector, Join join) {
+[[gnu::always_inline]] inline T fold(Vector<T, kBytes> vector, Join join) {
   if constexpr (kBytes == 2 * sizeof(T)) {
     return join(vector[0], vector[1]);
   } else {
@@ -90,59 +65,75 @@ T fold(Vector<T, kBytes> vector, Join join) {
   }
 }
 
-// A scale that divides without rounding. It is 1 where `size` is 0 or subnormal.
-template <class T>
-T power_of_two_near(T size) {
-  constexpr int kMantissaBits = std::numeric_limits<T>::digits - 1;
-  return size >= kTiny<T> ? bit_cast<T>(bit_cast<Bits<T>>(size) >> kMantissaBits << kMantissaBits)
-                          : 1;
-}
+// Arithmetic on the complex numbers in a vector of T.
+template <class T, class Lanes = std::make_index_sequence<kLanes<T>>>
+struct Pairs;
+template <class T, size_t... kLane>
+struct Pairs<T, std::index_sequence<kLane...>> {
+  static Vector<T> swapped(Vector<T> v) { return Vector<T>{v[kLane ^ 1]...}; }
+  static Vector<T> conjugated(Vector<T> v) { return v * Vector<T>{T(kLane % 2 ? -1 : 1)...}; }
+  static Vector<T> times_i(Vector<T> v) { return -conjugated(swapped(v)); }
 
-// Rows that someone else owns.
-template <class T>
-struct View {
-  T* data;
-  Size stride;
-
-  T* operator[](Size row) const { return data + row * stride; }
-  View from(Size row, Size column = 0) const { return {(*this)[row] + column, stride}; }
-  operator View<const T>() const { return {data, stride}; }
+  // |z|² for the numbers of two vectors, in their order.
+  static Vector<T> squared(Vector<T> first, Vector<T> second) {
+    const Vector<T> a = first * first, b = second * second;
+    constexpr size_t kCount = sizeof...(kLane);
+    return Vector<T>{(2 * kLane < kCount ? a : b)[2 * kLane % kCount]...} +
+           Vector<T>{(2 * kLane < kCount ? a : b)[2 * kLane % kCount + 1]...};
+  }
 };
 
-// Rows of zeros, each padded to whole blocks. The padding stays zero, so loops need no remainder.
-template <class T>
-class Rows : public View<T> {
- public:
-  Rows() : View<T>{nullptr, 0} {}
+// A sum of products. For complex numbers it has two halves that are joined only at the end, so that
+// each term is two multiply-adds.
+template <class S>
+class Sum {
+  using T = Real<S>;
 
-  Rows(Size count, Size width) {
-    constexpr Size kLine = 64 / sizeof(T);
-    this->stride = round_up(std::max<Size>(width, 1), kBlock<T>);
-    if (this->stride % (8 * kLine) == 0) this->stride += kLine;  // else rows collide in the cache
-    memory_.reset(std::calloc(count * this->stride + kLine, sizeof(T)));
-    if (!memory_) throw std::bad_alloc();
-    this->data = reinterpret_cast<T*>(round_up(reinterpret_cast<Size>(memory_.get()), 64));
+ public:
+  // Either use this with one of the two totals,
+  [[gnu::always_inline]] void add_multiple(S weight, Vector<S> vector) {
+    by_real_ += std::real(weight) * vector;
+    if constexpr (kIsComplex<S>) by_imaginary_ += std::imag(weight) * vector;
   }
 
-  explicit operator bool() const { return this->data != nullptr; }
+  [[gnu::always_inline]] Vector<S> total() const {
+    return kIsComplex<S> ? by_real_ + Pairs<T>::times_i(by_imaginary_) : by_real_;
+  }
+
+  // (as if each vector had been conjugated)
+  [[gnu::always_inline]] Vector<S> total_of_conjugates() const {
+    return kIsComplex<S> ? Pairs<T>::conjugated(by_real_) + Pairs<T>::swapped(by_imaginary_)
+                         : by_real_;
+  }
+
+  // or this, which adds conj(a)·b, with `inner_product`.
+  [[gnu::always_inline]] void add_product(Vector<S> a, Vector<S> b) {
+    by_real_ += a * b;
+    if constexpr (kIsComplex<S>) by_imaginary_ += Pairs<T>::swapped(a) * b;
+  }
+
+  [[gnu::always_inline]] S inner_product() const {
+    if constexpr (kIsComplex<S>) {
+      return {fold<T>(by_real_, kSum), -fold<T>(Pairs<T>::conjugated(by_imaginary_), kSum)};
+    } else {
+      return fold<T>(by_real_, kSum);
+    }
+  }
+
+  [[gnu::always_inline]] Sum operator+(Sum other) const {
+    other.by_real_ += by_real_;
+    other.by_imaginary_ += by_imaginary_;
+    return other;
+  }
 
  private:
-  struct Free {
-    void operator()(void* memory) const { std::free(memory); }
-  };
-  std::unique_ptr<void, Free> memory_;
+  Vector<S> by_real_ = {}, by_imaginary_ = {};
 };
 
-// One such row.
-template <class T>
-class Row {
- public:
-  explicit Row(Size width) : rows_(1, width) {}
-  T* data() const { return rows_.data; }
-  T& operator[](Size i) const { return rows_.data[i]; }
-
- private:
-  Rows<T> rows_;
-};
+template <class S>
+[[gnu::always_inline]] inline Vector<S> times(S weight, Vector<S> vector) {
+  const Vector<S> along = std::real(weight) * vector;
+  return kIsComplex<S> ? along + std::imag(weight) * Pairs<Real<S>>::times_i(vector) : along;
+}
 
 }  // namespace jaxsparse

@@ -2,179 +2,203 @@
 // This mirrors `steps/whitening.py` and `engine/whitened.py`.
 #pragma once
 
-#include "least_squares.h"
-#include "problem.h"
+#include "nonnegative.h"
 
 namespace jaxsparse {
 
-template <class T>
-class Whitening {
- public:
-  const Dictionary<T> given;
+// The fit on the support of `white`, in its order. `residual` is set to that of the fit.
+template <class S>
+[[gnu::noinline]] Outcome<S> last_fit(const Dictionary<S>& A, const Problem<S>& problem,
+                                      const Outcome<S>& white, View<S> residual) {
+  Support order;
+  for (const int32_t j : white.x.indices) {
+    if (A.scale[j] > 0) order.push_back(j);
+  }
+  Sparse<S> fit = {order, {}};
+  sort(fit.indices);
+  Fitter<S> fitter(A, std::max<Size>(fit.size(), 1));
+  feasible_fit(A, fitter, problem, fit, residual);
+  const auto has_left = [&](int32_t j) { return find_in(fit.indices, j) < 0; };
+  order.erase(std::remove_if(order.begin(), order.end(), has_left), order.end());
+  Outcome<S> found = {{}, norm(residual, A.channels, A.m), white.verdict, white.num_steps};
+  found.x.reorder(fit, order, A.channels);
+  return found;
+}
 
-  Whitening(const Team& team, const T* A, Size m, Size n, bool normalize)
-      : given(team, A, m, n, normalize), rows_(m, m), lengths_(n), matrix_(m * n) {
+template <class S>
+class Whitening {
+  using T = Real<S>;
+  using W = Wide<S>;
+
+ public:
+  Rows<S> matrix;  // LA, on which x is in the caller's scale
+
+  [[gnu::noinline]] Whitening(const Team& team, const Dictionary<S>& given, bool normalize)
+      : matrix(given.m, given.n), given_(given), rows_(given.m, given.m), lengths_(given.n) {
     if (!given.finite) return;
     // Rows of one length, so that a short one is not taken for a dependent one.
-    const Rows<T> even(m, n), white(m, n);
-    std::vector<T> row_lengths(m);
+    const Size m = given.m, n = given.n;
+    const Rows<S> even(m, n);
+    const Row<T> row_lengths(m);
     for (Size i = 0; i < m; ++i) {
-      for (Size j = 0; j < n; ++j) even[i][j] = A[i * n + j] * given.scale[j];
-      const T length = norm(even[i], n), divisor = row_lengths[i] = length > 0 ? length : 1;
-      for (Size j = 0; j < n; ++j) even[i][j] /= divisor;
+      given.scale_columns(given.matrix[i], 0, n, even[i]);
+      row_lengths[i] = norm(even[i], n);
+      if (row_lengths[i] > 0) scale_row(1 / row_lengths[i], even[i], n, even[i]);
     }
-    const auto sizes = by_cholesky(team, even, white);
-    set_noise_gain(sizes ? *sizes : by_gram_schmidt(even, white), row_lengths);
+    if (!by_cholesky(team, even, row_lengths.data())) by_gram_schmidt(even);
+    set_noise_gain(row_lengths.data());
 
-    for (Size i = 0; i < m; ++i) {
-      for (Size j = 0; j < n; ++j) lengths_[j] += white[i][j] * white[i][j];
-    }
     // With `normalize` the columns get their sizes back. Without, y is scaled as they were.
     const Row<T> sizes_back(n);
     for (Size j = 0; j < n; ++j) {
-      lengths_[j] = std::sqrt(lengths_[j]);
       sizes_back[j] = normalize && given.scale[j] > 0 ? 1 / given.scale[j] : 1;
       if (!normalize && given.scale[j] > 0) y_factor_ = given.scale[j];
     }
     for (Size i = 0; i < m; ++i) {
-      for (Size j = 0; j < n; ++j) matrix_[i * n + j] = white[i][j] * sizes_back[j];
+      S* row = matrix[i];
+      for (Size j = 0; j < n; ++j) lengths_[j] += squared(row[j]);
+      for (Size j = 0; j < n; ++j) row[j] = conjugate(row[j]) * sizes_back[j];
     }
+    for (Size j = 0; j < n; ++j) lengths_[j] = std::sqrt(lengths_[j]);
   }
 
-  // LA, on which x is in the caller's scale.
-  const T* matrix() const { return matrix_.data(); }
-
-  // Ly, for a y that need not be padded.
-  Row<T> mapped(const T* y) const {
-    Row<T> scaled(given.m), image(given.m);
-    for (Size i = 0; i < given.m; ++i) scaled[i] = y[i] * y_factor_;
-    apply(scaled.data(), image.data());
-    return image;
-  }
-
-  // The fit on the support of `white`, in its order. `residual` is set to that of the fit.
-  Outcome<T> last_fit(const Problem<T>& problem, Outcome<T> white, T* residual) const {
-    Sparse<T> fit = {white.x.indices, {}};
-    std::sort(fit.indices.begin(), fit.indices.end());
-    Fitter<T>(given, std::max<Size>(fit.size(), 1)).fit(problem.y.data(), fit, residual);
-    for (Size i = 0; i < fit.size(); ++i) {
-      white.x.values[i] = fit.values[place_in(fit.indices, white.x.indices[i])];
+  // Ly, for channels that need not be padded.
+  [[gnu::noinline]] Rows<S> mapped(View<const S> y) const {
+    const Row<S> scaled(given_.m);
+    Rows<S> images(given_.channels, given_.m);
+    for (Size c = 0; c < given_.channels; ++c) {
+      std::copy_n(y[c], given_.m, scaled.data());
+      scale_row(y_factor_, scaled.data(), given_.m, scaled.data());
+      dots(scaled.data(), rows_, given_.m, given_.m, images[c]);
     }
-    white.residual_norm = norm(residual, given.m);
-    return white;
+    return images;
   }
 
-  // Whether noise, as whitening amplified it, may have decided which atoms x has.
-  bool is_drowned(const Problem<T>& problem, const Outcome<T>& fit, const T* residual) const {
+  // Whether noise, as whitening amplified it, may have decided which atoms of A the fit has.
+  [[gnu::noinline]] bool is_noise_dominated(const Dictionary<S>& A, const Problem<S>& problem,
+                                            const Outcome<S>& fit, View<const S> residual) const {
     constexpr T kRiskyNoiseGain = 4, kDrift = 32;
-    const Size m = given.m, used = fit.x.size();
+    const Size m = A.measurements, used = fit.x.size();
     if (problem.k == 0 || !(noise_gain_ >= kRiskyNoiseGain)) return false;
-    if (used >= m && m < given.n) return true;
+    if (used >= m && m < A.n) return true;
     if (!(fit.residual_norm > kDrift * problem.noise_floor())) return false;
-    const Row<T> image(m);
-    apply(residual, image.data());
-    const double noise = std::max(squares(image.data()), squares(residual) * energy_ / m);
-    const double by_chance = std::sqrt(noise * 2 * std::log(given.n) / std::max<Size>(m - used, 1));
+    const Row<S> image(A.m);
+    double noise = 0;
+    for (Size c = 0; c < A.channels; ++c) {
+      dots(residual[c], rows_, A.m, A.m, image.data());
+      noise += std::max(squares(image.data()), squares(residual[c]) * energy_ / m);
+    }
+    const double by_chance = noise * 2 * std::log(A.n) / std::max<Size>(m - used, 1);
+    const auto label = [&](Size i) { return A.groups ? A.groups->label_of(fit.x.indices[i]) : i; };
+    const Row<double> terms(A.groups ? A.groups->count + 1 : used);
     for (Size i = 0; i < used; ++i) {
-      if (std::abs(fit.x.values[i]) * lengths_[fit.x.indices[i]] < by_chance) return true;
+      const int32_t j = fit.x.indices[i];
+      const double length = lengths_[j] * (A.scale[j] / given_.scale[j]);
+      for (Size c = 0; c < A.channels; ++c) terms[label(i)] += squared(W(fit.x.of(c)[i]) * length);
+    }
+    for (Size i = 0; i < used; ++i) {
+      if (terms[label(i)] < by_chance) return true;
     }
     return used == 0;
   }
 
  private:
-  // Each of these two sets `rows_` and `white`, and gives the sizes that the rows were divided by.
+  // Each of these two sets `rows_` and the conjugate of `matrix`, and notes the sizes that the rows
+  // were divided by.
 
-  std::optional<std::vector<double>> by_cholesky(const Team& team, View<T> even, View<T> white) {
+  [[gnu::noinline]] bool by_cholesky(const Team& team, View<S> even, const T* row_lengths) {
     constexpr Size kBand = 48;
-    const Size m = given.m, n = given.n, bands = divide_up(m, kBand);
-    const bool shared = repays_a_thread(0.5 * m * m * n);
-    Factor<T> factor(m);
-    const View<T> upper = factor.entries();
-    std::vector<const T*> starts(m);
-    for (Size i = 0; i < m; ++i) starts[i] = even[i];
-    gram_of(starts.data(), m, n, upper);
-    if (!factor.decompose(m)) return std::nullopt;
+    const Size m = given_.m, n = given_.n;
+    Factor<S> factor(m);
+    const View<S> upper = factor.entries();
+    gram_of(even, m, n, upper);
+    for (Size i = 0; i < m; ++i) upper[i][i] += T(row_lengths[i] == 0);
+    if (!factor.decompose(m)) return false;
 
-    std::vector<double> sizes(m);
-    std::vector<T> above(m);
+    const Row<S> above(m);
     for (Size i = 0; i < m; ++i) {
       end_if_interrupted();
+      if (row_lengths[i] == 0) continue;
       for (Size l = 0; l < i; ++l) above[l] = upper[l][i];
       rows_[i][i] = 1;
-      subtract_rows(rows_[i], above.data(), [&](Size l) { return rows_[l]; }, i, i, rows_[i]);
-      for (Size l = 0; l <= i; ++l) rows_[i][l] /= upper[i][i];
-      sizes[i] = upper[i][i];
+      subtract_rows(rows_[i], above.data(), rows_, i, i, rows_[i]);
+      scale_row(1 / std::real(upper[i][i]), rows_[i], i + 1, rows_[i]);
+      log_volume_ += std::log(std::real(upper[i][i])), ++rank_;
     }
-    team.for_each(bands, shared, [&](Size band) {
+    team.for_each(divide_up(m, kBand), repays_a_thread(0.5 * m * m * n), [&](Size band) {
       const Size first = band * kBand, end = std::min(first + kBand, m);
-      multiply<T>(rows_.from(first), even, end - first, end, n, white.from(first));
+      multiply(rows_.from(first), even, end - first, end, n, matrix.from(first));
     });
     for (Size i = 0; i < m; ++i) {
-      if (!(std::abs(energy(white[i], n) - 1) <= 4 * std::sqrt(kEpsilon<T>))) return std::nullopt;
+      const T error = std::abs(energy(matrix[i], n) - (row_lengths[i] > 0));
+      if (!(error <= 4 * std::sqrt(kEpsilon<T>))) return false;
     }
-    return sizes;
+    return true;
   }
 
   // The rows are C times orthonormal ones. L is the pseudo-inverse of C.
-  std::vector<double> by_gram_schmidt(View<T> even, View<T> white) {
-    const Size m = given.m, n = given.n;
-    const Rows<double> precise(m + 1, n);
+  [[gnu::noinline]] void by_gram_schmidt(View<S> even) {
+    const Size m = given_.m, n = given_.n;
+    const Rows<W> precise(m + 1, n);
     for (Size i = 0; i < m; ++i) std::copy_n(even[i], n, precise[i]);
-    const Equations columns = reduced(precise, m, n, kRankCutoff * kEpsilon<T>);
-    const Size rank = columns.count();
-    const View<double> dual = columns.rows;
-    const Rows<double> triangle(rank, rank);
-    std::vector<double> sizes(rank);
-    for (Size i = 0; i < rank; ++i) {
+    const Equations<W> columns = reduced<W>(precise, m, n, kRankCutoff * kEpsilon<T>);
+    const View<W> dual = columns.rows;
+    rank_ = columns.count, log_volume_ = 0;
+    const Rows<W> triangle(rank_, rank_);
+    const Row<double> sizes(rank_);
+    for (Size i = 0; i < rank_; ++i) {
       end_if_interrupted();
-      const double size = sizes[i] = norm(dual[i], m);
-      for (Size at = 0; at < m; ++at) dual[i][at] /= size;
-      for (Size j = i + 1; j < rank; ++j) {
-        subtract(dual[j], triangle[i][j] = dot(dual[i], dual[j], m), dual[i], m, dual[j]);
+      log_volume_ += std::log(sizes[i] = norm(dual[i], m));
+      scale_row(1 / sizes[i], dual[i], m, dual[i]);
+      for (Size j = i + 1; j < rank_; ++j) {
+        triangle[i][j] = dot(dual[j], dual[i], m);
+        subtract(dual[j], conjugate(triangle[i][j]), dual[i], m, dual[j]);
       }
     }
-    for (Size i = rank - 1; i >= 0; --i) {
-      const auto later = [&](Size j) { return dual[i + 1 + j]; };
-      subtract_rows(dual[i], triangle[i] + i + 1, later, rank - i - 1, m, dual[i]);
-      for (Size at = 0; at < m; ++at) dual[i][at] /= sizes[i];
+    rows_ = Rows<S>(m, m);
+    for (Size i = rank_ - 1; i >= 0; --i) {
+      end_if_interrupted();
+      subtract_rows(dual[i], triangle[i] + i + 1, dual.from(i + 1), rank_ - i - 1, m, dual[i]);
+      scale_row(1 / sizes[i], dual[i], m, dual[i]);
+      for (Size at = 0; at < m; ++at) rows_[i][at] = S(dual[i][at]);
     }
-    rows_ = Rows<T>(m, m);
-    for (Size i = 0; i < rank; ++i) std::copy_n(dual[i], m, rows_[i]);
-    multiply<T>(rows_, even, m, m, n, white);
-    return sizes;
+    multiply(rows_, even, m, m, n, matrix);
   }
 
   // Also takes the lengths of A's rows into L.
-  void set_noise_gain(const std::vector<double>& sizes, const std::vector<T>& row_lengths) {
-    const Size m = given.m, rank = std::max<Size>(sizes.size(), 1);
-    double typical = 0;
-    for (const double size : sizes) typical += std::log(size) / rank;
+  [[gnu::noinline]] void set_noise_gain(const T* row_lengths) {
+    const Size m = given_.m, rank = std::max<Size>(rank_, 1);
+    const Row<T> factors(m);
+    double log_lengths = 0;
+    Size filled = 0;
     for (Size i = 0; i < m; ++i) {
-      typical += std::log(row_lengths[i]) / m;
-      for (Size l = 0; l < m; ++l) rows_[i][l] /= row_lengths[l];
+      if (!(row_lengths[i] > 0)) continue;
+      factors[i] = 1 / row_lengths[i];
+      log_lengths += std::log(row_lengths[i]), ++filled;
+    }
+    for (Size i = 0; i < m; ++i) {
+      for (Size l = 0; l < m; ++l) rows_[i][l] *= factors[l];
       energy_ += squares(rows_[i]);
     }
+    const double typical = log_volume_ / rank + log_lengths / std::max<Size>(filled, 1);
     noise_gain_ = energy_ * std::exp(2 * typical) / rank;
   }
 
-  void apply(const T* vector, T* image) const {
-    dots(vector, [&](Size i) { return rows_[i]; }, given.m, given.m, image);
-  }
-
   // In double precision, where they cannot overflow.
-  double squares(const T* vector) const {
+  [[gnu::noinline]] double squares(const S* vector) const {
     double sums[4] = {};
-    for (Size i = 0; i < given.m; i += 4) {
-      for (int j = 0; j < 4; ++j) sums[j] += double(vector[i + j]) * vector[i + j];
+    for (Size i = 0; i < given_.m; i += 4) {
+      for (int j = 0; j < 4; ++j) sums[j] += squared(W(vector[i + j]));
     }
     return (sums[0] + sums[1]) + (sums[2] + sums[3]);
   }
 
-  Rows<T> rows_;    // L, for the atoms
+  const Dictionary<S>& given_;
+  Rows<S> rows_;    // the conjugate of L, for the atoms
   Row<T> lengths_;  // of L times each atom
-  std::vector<T> matrix_;
   T y_factor_ = 1;
-  double energy_ = 0, noise_gain_ = 0;
+  Size rank_ = 0;
+  double log_volume_ = 0, energy_ = 0, noise_gain_ = 0;
 };
 
 }  // namespace jaxsparse

@@ -5,10 +5,10 @@ it has all its digits however small it is, and so serves as a dual point. The dr
 the duality gap.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxsparse import extend as ex
@@ -46,9 +46,15 @@ class Convex(ex.DenseAlgorithm):
 
     answer = ex.Answer.OPTIMUM
     takes_groups = True
+    _why_no_kernel = (
+        f"the ℓ1 kernels take real data with min(m, n) ≤ {_MOST_ACTIVE_ATOMS}, and no groups, "
+        "joint or l2"
+    )
 
     def tolerance(self, problem: Problem) -> Any:
-        return _default_gap_tol(problem.y.dtype) if self.gap_tol is None else self.gap_tol
+        return (
+            ex.rounding.default_gap_tol(problem.y.dtype) if self.gap_tol is None else self.gap_tol
+        )
 
     def is_stationary(
         self, problem: Problem, costs: Penalty, x: Array, r: Array, c: Array
@@ -73,13 +79,6 @@ class Convex(ex.DenseAlgorithm):
 
     def default_max_steps(self, max_k: int) -> int:
         return 50_000
-
-    def _for_kernel(self, dtype: Any, n: int) -> tuple[dict[str, Any], dict[str, Any]]:
-        default = np.full((1, 1), _default_gap_tol(dtype), dtype)
-        gap_tol = default if self.gap_tol is None else self.gap_tol
-        sigma = getattr(self, "sigma", None)
-        arrays = {"weights": self.costs.weights, "sigma": sigma, "gap_tol": gap_tol}
-        return arrays, {"nonnegative": self.costs.nonnegative}
 
 
 class Lasso(Convex):
@@ -121,7 +120,7 @@ class Pursuit(Convex):
             self.costs.weights.any(), self.costs.weights.max(), 1
         )
         largest = (relative * A.scale).max()
-        costs = Penalty(relative, nonnegative=self.costs.nonnegative)
+        costs = replace(self.costs, weights=relative)
         return costs.on_atoms(A, jnp.where(largest > 0, largest, 1))
 
     def bound(self, problem: Problem) -> Float[Array, ""]:
@@ -154,7 +153,3 @@ def slack(problem: Problem, r: Inexact[Array, " m"]) -> Float[Array, ""]:
     """The rounding in a correlation with r."""
     size = jnp.maximum(problem.over_channels(ex.norm(r)), problem.noise_floor)
     return ex.rounding.UNIT_PRODUCT * ex.epsilon(r) * size
-
-
-def _default_gap_tol(dtype: Any) -> float:
-    return float(np.finfo(dtype).eps) ** (2 / 3)

@@ -71,10 +71,12 @@ class SplittingPursuit(Pursuit):
         start = _Point(jnp.zeros_like(c), jnp.zeros_like(b), jnp.zeros_like(b))
         priced = (A.scale > 0) & (costs.weights > 0)
         typical = jnp.exp(jnp.log(jnp.where(priced, costs.weights, 1)).sum() / priced.sum().clip(1))
-        ratio = jnp.abs(c).mean() / norm / typical
+        ratio = jnp.abs(problem.over_channels(c)).mean() / norm / typical
         own = _Own(start, start, ratio, zero, zero, zero, zero, jnp.int32(0))
-        met = ex.norm(problem.y) <= self.bound(problem) + problem.noise_floor
-        state = State.of(start.x, problem.y, own).stop_if(~c.any(), Status.CONVERGED)
+        met = _norm(problem, problem.y) <= self.bound(problem) + problem.noise_floor
+        state = State.of(start.x, problem.y, own).stop_if(
+            problem.in_all_channels(~c.any()), Status.CONVERGED
+        )
         return state.stop_if(met, Status.CONVERGED)
 
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
@@ -87,26 +89,34 @@ class SplittingPursuit(Pursuit):
         whole_image = A.mv(x)
         image = rows.apply(whole_image)
         v = old.u + dual_step * (b - 2 * image + old.image)
-        u = v * jnp.fmax(1 - dual_step * sigma / ex.norm(v), 0)
+        u = v * jnp.fmax(1 - dual_step * sigma / _norm(problem, v), 0)
 
         tolerance, cost, free = self.tolerance(problem), costs.value(x), costs.weights == 0
-        size, pulls = ex.norm(old.u), costs.pulls(c)
+        size, pulls = _norm(problem, old.u), costs.pulls(c)
         peak = jnp.where(free, 0, (pulls - ex.epsilon(c) * size) / costs.weights).max()
         unpriced = jnp.where(free, pulls, 0)
-        gain = ex.inner(old.u, b) - sigma * size - ex.inner(unpriced, jnp.abs(x))
+        gain = _inner(problem, old.u, b) - sigma * size - _inner(problem, unpriced, jnp.abs(x))
         usable = unpriced.max() <= tolerance * size
         lower_bound = jnp.maximum(
             own.lower_bound, jnp.where(usable, gain / jnp.maximum(peak, 1), 0)
         )
-        miss = ex.norm(b - image) - sigma - ex.rounding.CORRELATION * ex.epsilon(b) * ex.norm(b)
-        feasible = miss <= tolerance * jnp.where(sigma > 0, sigma, ex.norm(b))
+        miss = (
+            _norm(problem, b - image)
+            - sigma
+            - ex.rounding.CORRELATION * ex.epsilon(b) * _norm(problem, b)
+        )
+        feasible = miss <= tolerance * jnp.where(sigma > 0, sigma, _norm(problem, b))
         closed = (cost - lower_bound <= tolerance * cost) & (size * miss <= tolerance * cost)
         optimal = feasible & (closed | (cost == 0))
 
         change = _Point(move, image - old.image, u - old.u)
-        error = ex.energy(move) / own.ratio + own.ratio * ex.energy(change.u)
-        error = jnp.sqrt(jnp.maximum(error + 2 * ex.inner(change.u, change.image) / norm, 0))
-        own = _advanced(own._replace(lower_bound=lower_bound), _Point(x, image, u), error, cost)
+        error = _inner(problem, move, move) / own.ratio + own.ratio * _inner(
+            problem, change.u, change.u
+        )
+        error = jnp.sqrt(jnp.maximum(error + 2 * _inner(problem, change.u, change.image) / norm, 0))
+        own = _advanced(
+            problem, own._replace(lower_bound=lower_bound), _Point(x, image, u), error, cost
+        )
         return State.of(x, problem.y - whole_image, own).stop_if(optimal, Status.CONVERGED)
 
     def readout(self, A: Dictionary, problem: Problem, state: State) -> State:
@@ -116,14 +126,14 @@ class SplittingPursuit(Pursuit):
         new = with_whole_groups(new, costs := self.on_atoms(A, problem))
 
         units, cost = jnp.where(sigma == 0, units, 1), costs.value(x)
-        y_norm, r_norm = (ex.norm(units * v) for v in (problem.y, new.residual))
+        y_norm, r_norm = (_norm(problem, units * v) for v in (problem.y, new.residual))
         allowed = sigma + 4 * self.tolerance(problem) * jnp.where(sigma > 0, sigma, y_norm)
         drift = ex.rounding.DRIFT * ex.epsilon(x) * jnp.maximum(y_norm, problem.y_norm)
         feasible = r_norm <= allowed + drift
         # The least penalty changes with y at the rate of the dual point.
         rate, error = (
-            ex.norm(rows.unwhitened(state.own.now.u)),
-            ex.epsilon(x) * (y_norm + ex.norm(x)),
+            _norm(problem, rows.unwhitened(state.own.now.u)),
+            ex.epsilon(x) * (y_norm + _norm(problem, x)),
         )
         resolved = (cost == 0) | (rate * error <= self.most_doubt(problem) * cost)
         # Only whitening, which drops what of y no x can reach, lets the steps end short of y.
@@ -142,12 +152,14 @@ class SplittingPursuit(Pursuit):
         # An ill-conditioned support could carry the fit away from the optimum.
         new_cost, cost = costs.value(fitted), costs.value(x)
         stays = jnp.abs(new_cost - cost) <= 2 * self.tolerance(problem) * cost
-        new_miss, miss = (ex.norm(rows.apply(problem.y - A.mv(v))) for v in (fitted, x))
-        drift = ex.rounding.DRIFT * ex.epsilon(x) * ex.norm(rows.apply(problem.y))
+        new_miss, miss = (_norm(problem, rows.apply(problem.y - A.mv(v))) for v in (fitted, x))
+        drift = ex.rounding.DRIFT * ex.epsilon(x) * _norm(problem, rows.apply(problem.y))
         return jnp.where(wanted & stays & (new_miss <= miss + drift), fitted, x)
 
 
-def _advanced(own: _Own, new: _Point, error: Float[Array, ""], cost: Array) -> _Own:
+def _advanced(
+    problem: Problem, own: _Own, new: _Point, error: Float[Array, ""], cost: Array
+) -> _Own:
     """An anchored step, or a restart once the error has fallen enough or the anchor is old."""
     first_error = jnp.where(own.age == 0, error, own.first_error)
     restart = (own.age > 0) & (
@@ -164,10 +176,19 @@ def _advanced(own: _Own, new: _Point, error: Float[Array, ""], cost: Array) -> _
     now = jax.tree.map(anchored, own.anchor, own.now, new)
     onward = own._replace(now=now, age=own.age + 1, first_error=first_error, last_error=error)
     change = jnp.nan_to_num(
-        _BALANCE * ex.norm(new.x) / (ex.norm(new.u) * own.ratio), nan=1, posinf=1
+        _BALANCE * _norm(problem, new.x) / (_norm(problem, new.u) * own.ratio), nan=1, posinf=1
     )
     # If free atoms do it all, u tends to 0 and says nothing of the balance.
     ratio = own.ratio * jnp.where(cost > 0, jnp.sqrt(jnp.clip(change, 0.1, 100)), 1)
     return ex.select(
         restart, own._replace(now=new, anchor=new, ratio=ratio, age=0 * own.age), onward
     )
+
+
+def _norm(problem: Problem, v: Array) -> Float[Array, ""]:
+    """Over all channels, like `_inner`."""
+    return problem.over_channels(ex.norm(v))
+
+
+def _inner(problem: Problem, a: Array, b: Array) -> Float[Array, ""]:
+    return problem.sum_over_channels(ex.inner(a, b))

@@ -1,0 +1,106 @@
+// Matching pursuit, as in `solvers/mp.py`.
+#pragma once
+
+#include "problem.h"
+
+namespace jaxsparse {
+
+template <class S>
+class Mp final : public Pursuit<S> {
+  using T = Real<S>;
+
+ public:
+  Mp(const Dictionary<S>& A, Size most_atoms)
+      : A_(A),
+        selector_(A),
+        store_(A.atoms ? 0 : most_atoms + 1, A.m),
+        atoms_(most_atoms + 1),
+        z_(A.gram ? 1 : 0, A.n),
+        residual_(A.m) {}
+
+  void start(const Problem<S>& problem) override {
+    problem_ = &problem;
+    outcome_.x.clear();
+    outcome_.verdict = kRunning;
+    outcome_.num_steps = 0;
+    std::copy_n(problem.y[0], A_.m, residual_.data());
+    outcome_.residual_norm = norm(residual_.data(), A_.m);
+  }
+
+  void run_on_gram(View<const S> y_correlations) override {
+    copy_rows(y_correlations, 1, A_.n, z_);
+    if (running()) advance(z_);
+  }
+
+  Size ask(View<S> vectors) override {
+    std::copy_n(residual_.data(), A_.m, vectors[0]);
+    return running();
+  }
+
+  // A Gram matrix updates the correlations, until its rounding could show in the smaller residual.
+  void advance(View<S> z) override {
+    constexpr int kMostUpdates = 1024;
+    const T least = outcome_.residual_norm * std::cbrt(kEpsilon<T>);
+    for (int update = 0; update < kMostUpdates; ++update) {
+      const int32_t chosen = selector_.strongest(z);
+      const S gain = step(chosen);
+      if (!A_.gram || !running() || outcome_.residual_norm < least) return;
+      subtract(z[0], gain, A_.gram[chosen], A_.n, z[0]);
+    }
+  }
+
+  const Outcome<S>& outcome() override {
+    if (outcome_.verdict == kRunning && !unmet()) outcome_.verdict = kStationary;
+    const Sparse<S>& x = outcome_.x;
+    subtract_rows(problem_->y[0], x.of(0), atoms_.data(), x.size(), A_.m, residual_.data());
+    outcome_.residual_norm = norm(residual_.data(), A_.m);
+    return outcome_;
+  }
+
+ private:
+  bool unmet() const { return outcome_.residual_norm > problem_->goal; }
+  bool running() const {
+    return outcome_.verdict == kRunning && unmet() && outcome_.num_steps < problem_->max_steps;
+  }
+
+  // Gives the change in the atom's coefficient.
+  S step(int32_t chosen) {
+    Sparse<S>& x = outcome_.x;
+    const Size slot = std::find(x.indices.begin(), x.indices.end(), chosen) - x.indices.begin();
+    if (slot >= problem_->k) return outcome_.verdict = kSparsityReached, S(0);
+    if (slot == x.size()) atoms_[slot] = A_.atom(chosen, A_.atoms ? nullptr : store_[slot]);
+    const S match = dot(atoms_[slot], residual_.data(), A_.m);
+    const T whole = energy(atoms_[slot], A_.m);
+    const S gain = match / whole;
+    if (squared(match) <= squared(problem_->noise_floor()) * whole || is_lost(slot, gain)) {
+      return outcome_.verdict = kStationary, S(0);
+    }
+    if (slot == x.size()) x.indices.push_back(chosen), x.make_room(1);
+    x.values[slot] += gain;
+    subtract(residual_.data(), gain, atoms_[slot], A_.m, residual_.data());
+    outcome_.residual_norm = norm(residual_.data(), A_.m);
+    ++outcome_.num_steps;
+    return gain;
+  }
+
+  // Whether it would change x by no more than rounding.
+  bool is_lost(Size slot, S gain) const {
+    const Sparse<S>& x = outcome_.x;
+    if (slot == x.size()) return false;
+    const auto term = [&](Size i, S value) { return squared(A_.lengths[x.indices[i]] * value); };
+    T top = 0;
+    for (Size i = 0; i < x.size(); ++i) top = kLarger(top, term(i, x.values[i]));
+    return term(slot, (x.values[slot] + gain) - x.values[slot]) <= squared(2 * kEpsilon<T>) * top;
+  }
+
+  const Dictionary<S>& A_;
+  const Problem<S>* problem_ = nullptr;
+  Selector<S> selector_;
+  Outcome<S> outcome_;
+  Rows<S> store_;
+  Row<const S*> atoms_;  // of the support
+  Rows<S> z_;
+  Row<S> residual_;
+};
+
+}  // namespace jaxsparse
