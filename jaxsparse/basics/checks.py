@@ -1,8 +1,6 @@
 """Turning what a caller passed into arrays and numbers, or into an error that names the mend."""
 
-import difflib
 import operator
-from collections.abc import Collection
 from typing import Any, Protocol
 
 import jax
@@ -13,6 +11,8 @@ from numpy.typing import ArrayLike
 from typing_extensions import TypeAliasType
 
 from jaxsparse.basics.devices import aligned_zeros, on_one_cpu
+from jaxsparse.basics.spelling import choice as choice
+from jaxsparse.basics.spelling import suggestion as suggestion
 
 Data = TypeAliasType("Data", Array | ArrayLike)  # so that `help` shows a word, and not a paragraph
 Count = int | np.integer | Array
@@ -250,21 +250,6 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, and not traced, but {name} = {value!r}")
     return bool(value)
-
-
-def choice(name: str, value: Any, valid: Collection[str]) -> Any:
-    """One of the `valid` words."""
-    if isinstance(value, str) and value in valid:
-        return value
-    error = ValueError if isinstance(value, str) else TypeError
-    raise error(
-        f"{name} cannot be {value!r}; {suggestion(value, valid)}the choices are {', '.join(valid)}"
-    )
-
-
-def suggestion(word: Any, valid: Collection[str]) -> str:
-    nearest = difflib.get_close_matches(str(word).lower(), valid, n=1, cutoff=0.5)
-    return f"did you mean {nearest[0]!r}? " if nearest else ""
 
 
 def random_key(key: Any) -> Array:

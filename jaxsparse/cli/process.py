@@ -2,6 +2,7 @@
 
 import gc
 import os
+import sys
 import tempfile
 
 import platformdirs
@@ -10,13 +11,17 @@ from jaxsparse.cli import main
 
 __all__: list[str] = []
 
-_OBJECTS_BETWEEN_COLLECTIONS = 100_000  # importing JAX makes many, and hardly any garbage
+_OBJECTS_BETWEEN_COLLECTIONS = 1_000_000  # importing JAX makes many, and hardly any garbage
 _LEAST_CACHED_SECONDS = 0.1  # a program around a kernel compiles as fast as it would load
 
 
 def run() -> int:
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     _keep_compiled_programs()
+    if sys.argv[1:2] == ["sweep"]:
+        from jaxsparse.montecarlo import plotters
+
+        plotters.start()
     code = main()
     gc.freeze()  # so that the interpreter does not search every object on its way out
     return code

@@ -80,7 +80,8 @@ def with_tangents(
 
 
 def _has_gradient_kernel(job: Job, leaves: Leaves) -> bool:
-    is_a_fit = job.settings.answer in (Answer.FIT, Answer.NEARS_FIT)
+    settings = job.settings
+    is_a_fit = settings.answer in (Answer.FIT, Answer.NEARS_FIT) and settings.history_rows is None
     return is_a_fit and job.native != "0" and primitives.CAN_TRANSPOSE and not has_a_mesh(leaves)
 
 

@@ -84,8 +84,6 @@ SIGNALS = {
     "bernoulli_gaussian": Ensemble(_bernoulli_gaussian),
     "blocks": Ensemble(_blocks, Parameter("block_size", None, 1, whole=True)),
 }
-OF_ONE_NORM = ("signs", "flat", "compressible")
-"""The signals of which all draws have the same norm."""
 
 
 def k_for_solver(atoms: Any, groups: Any) -> Any:

@@ -13,11 +13,12 @@ from jaxsparse.basics.safe_writing import create_text, replacing
 from jaxsparse.ensembles.fingerprints import fingerprint
 from jaxsparse.montecarlo import growth
 from jaxsparse.montecarlo.config import Plan
+from jaxsparse.montecarlo.report import RESULTS
 from jaxsparse.montecarlo.rows import SETTINGS, Row
 from jaxsparse.montecarlo.store import Layout, Store
 
 FORMAT_VERSION = 2
-_MANIFEST, _DATABASE, RESULTS = "sweep.json", "trials.sqlite", "results.csv"
+_MANIFEST, _DATABASE = "sweep.json", "trials.sqlite"
 _OR_VOUCH = ", or if the results still hold, pass resume_changed=True or --resume-changed"
 
 Manifest = dict[str, Any]

@@ -9,8 +9,12 @@ from typing import Any
 import numpy as np
 
 from jaxsparse.basics.safe_writing import replacing, write_csv
-from jaxsparse.montecarlo.folders import RESULTS
+from jaxsparse.montecarlo import plotters
 from jaxsparse.montecarlo.rows import Row, curves, transition
+
+RESULTS = "results.csv"
+
+Panels = dict[str, list[Row]]  # by their titles
 
 _NOISE_LEVELS = ("snr_db", "variance", "bits")
 _WIDTH, _HEIGHT = 4.8, 3.8  # of a panel, in inches
@@ -26,30 +30,43 @@ def write_results(folder: Path, rows: Sequence[Row]) -> None:
 
 def write(folder: Path, rows: Sequence[Row]) -> None:
     """Write the transitions and the plots."""
-    from jaxsparse.montecarlo import figures  # which imports Matplotlib
-
+    rows = [row._without_trials() for row in rows]
     along = _most_varied(rows, ("k", "m", "n", "snr_db", "solver_k", *rows[0].parameters))
+    jobs = [
+        partial(_draw, folder / (f"{name}-{page + 1}" if page else name), plot, dict(shown), own)
+        for name, plot, panels, own in _pictures(rows, along)
+        for page, shown in enumerate(_pages(panels))
+    ]
+    plotters.run([*jobs, partial(_write_transitions, folder / "transitions.csv", rows, along)])
+
+
+def _write_transitions(path: Path, rows: Sequence[Row], along: str) -> None:
     placed = [row for row in rows if getattr(row, along) is not None]
     if placed and _longest(placed, along) > 1:
-        write_csv(folder / "transitions.csv", [_crossing(c, along) for c in curves(placed, along)])
+        write_csv(path, [_crossing(curve, along) for curve in curves(placed, along)])
     else:
-        (folder / "transitions.csv").unlink(missing_ok=True)
+        path.unlink(missing_ok=True)
 
-    panels = dict(_panels(rows, ("solver", along)))
-    _draw(folder, "success", panels, partial(figures.success_curves, along=along))
+
+def _pictures(rows: Sequence[Row], along: str) -> Iterator[tuple[str, str, Panels, dict[str, str]]]:
+    """The name of each, its function in `figures`, its panels and that function's options."""
+    yield "success", "success_curves", _panels(rows, ("solver", along)), {"along": along}
     if any(map(_is_inexact, rows)):
-        levels = [name for name in _NOISE_LEVELS if name in rows[0].settings()]
-        level = _most_varied(rows, levels)
+        level = _most_varied(rows, [name for name in _NOISE_LEVELS if name in rows[0].settings()])
         level = level if _longest(rows, level) > 1 else along
-        curves_of = partial(figures.success_curves, along=level, of="nmse_db")
-        _draw(folder, "nmse", dict(_panels(rows, ("solver", level))), curves_of)
+        options = {"along": level, "of": "nmse_db"}
+        yield "nmse", "success_curves", _panels(rows, ("solver", level)), options
     if "seconds" in rows[0].metrics:
-        _draw(folder, "time", dict(_panels(rows, ("solver",))), figures.error_against_time)
+        yield "time", "error_against_time", _panels(rows, ("solver",)), {}
     if _longest(rows, "k") > 1:
-        shapes = ("n", "k") if _longest(rows, "n") > 1 else ("m", "n", "k")
-        panels = dict(_panels(rows, shapes))
+        panels = _panels(rows, ("n", "k") if _longest(rows, "n") > 1 else ("m", "n", "k"))
         if all(map(_spans_delta, panels.values())):
-            _draw(folder, "phase", panels, figures.phase_diagram)
+            yield "phase", "phase_diagram", panels, {}
+
+
+def _pages(panels: Panels) -> list[list[tuple[str, list[Row]]]]:
+    titled = list(panels.items())
+    return [titled[start : start + _MAX_PANELS] for start in range(0, len(titled), _MAX_PANELS)]
 
 
 def _is_inexact(row: Row) -> bool:
@@ -78,7 +95,7 @@ def _crossing(curve: list[Row], along: str) -> dict[str, Any]:
     return {**fixed, "along": along, "transition": value, "low": low, "high": high}
 
 
-def _panels(rows: Sequence[Row], within: Sequence[str]) -> Iterator[tuple[str, list[Row]]]:
+def _panels(rows: Sequence[Row], within: Sequence[str]) -> Panels:
     """Rows that differ only in the settings `within`, under a title that gives the others."""
     varying = [
         name
@@ -94,30 +111,28 @@ def _panels(rows: Sequence[Row], within: Sequence[str]) -> Iterator[tuple[str, l
             if value is not None
         )
         groups.setdefault(title, []).append(row)
-    yield from groups.items()
+    return groups
 
 
-def _draw(folder: Path, name: str, panels: dict[str, list[Row]], draw: Any) -> None:
+def _draw(stem: Path, plot: str, panels: Panels, options: dict[str, str]) -> None:
     from matplotlib.figure import Figure
 
-    titles = list(panels)
-    for page, start in enumerate(range(0, len(titles), _MAX_PANELS)):
-        shown = titles[start : start + _MAX_PANELS]
-        across = min(len(shown), _PANELS_ACROSS)
-        down = math.ceil(len(shown) / across)
-        figure = Figure(figsize=(_WIDTH * across, _HEIGHT * down))
-        drawn = []
-        for i, title in enumerate(shown):
-            row, column = divmod(i, across)
-            place = np.add(_FRAME, [column, down - 1 - row, 0, 0]) / ([across, down] * 2)
-            drawn.append(draw(panels[title], ax=figure.add_axes(tuple(place))))
-            drawn[-1].set_title(title, parse_math=False)
-        if name != "phase":
-            _put_legends_beside(figure, drawn, across)
-        stem = f"{name}-{page + 1}" if page else name
-        for suffix in ("png", "pdf"):
-            with replacing(folder / f"{stem}.{suffix}") as draft:
-                figure.savefig(draft, format=suffix, dpi=100)
+    from jaxsparse.montecarlo import figures
+
+    across = min(len(panels), _PANELS_ACROSS)
+    down = math.ceil(len(panels) / across)
+    figure = Figure(figsize=(_WIDTH * across, _HEIGHT * down))
+    drawn = []
+    for i, (title, rows) in enumerate(panels.items()):
+        row, column = divmod(i, across)
+        place = np.add(_FRAME, [column, down - 1 - row, 0, 0]) / ([across, down] * 2)
+        drawn.append(getattr(figures, plot)(rows, ax=figure.add_axes(tuple(place)), **options))
+        drawn[-1].set_title(title, parse_math=False, y=1)  # a given place spares a trial drawing
+    if plot != "phase_diagram":
+        _put_legends_beside(figure, drawn, across)
+    for suffix in ("png", "pdf"):
+        with replacing(stem.with_suffix(f".{suffix}")) as draft:
+            figure.savefig(draft, format=suffix, dpi=100)
 
 
 def _put_legends_beside(figure: Any, panels: list[Any], across: int) -> None:

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsparse.basics import checks, estimates
+from jaxsparse.basics import estimates, spelling
 from jaxsparse.basics.estimates import Estimate
 from jaxsparse.basics.extras import needed
-from jaxsparse.ensembles.signals import OF_ONE_NORM
 from jaxsparse.montecarlo.totals import MEASURES, Columns, Totals
 
 SETTINGS = ("solver", "m", "n", "k", "solver_k", "matrix", "signal", "p", "noise", "snr_db", "seed")
 PROBLEM_SETTINGS = ("m", "n", "k", "matrix", "signal", "p", "noise", "snr_db", "seed")
+_OF_ONE_NORM = ("signs", "flat", "compressible")  # signals whose draws all have one norm
 
 
 class Outcomes(NamedTuple):
@@ -124,7 +124,7 @@ class Row:
     def estimate(self, of: str) -> Estimate:
         """The rate for "success", or else any measure by its name, with its 95% interval."""
         means = ("error", "residual", "steps", "precision", "recall", *self.metrics)
-        if checks.choice("of", of, ("success", "nmse_db", *means)) == "success":
+        if spelling.choice("of", of, ("success", "nmse_db", *means)) == "success":
             return Estimate(self.rate, *self.interval)
         if of in ("precision", "recall"):
             return Estimate(*np.clip(self._totals.mean(of), 0, 1).tolist())
@@ -150,12 +150,19 @@ class Row:
             },
         }
 
+    def _without_trials(self) -> "Row":
+        """A small copy with the same means and intervals, to send to another process."""
+        row = object.__new__(Row)
+        settings = {name: getattr(self, name) for name in (*SETTINGS, "parameters")}
+        vars(row).update(settings, _totals=self._totals)
+        return row
+
     @cached_property
     def _totals(self) -> Totals:
         return self._summed([{**self.outcomes._asdict(), **self.measures}])
 
     def _summed(self, parts: Iterable[Columns]) -> Totals:
-        return Totals.of(parts, equal_norms=self.signal in OF_ONE_NORM)
+        return Totals.of(parts, equal_norms=self.signal in _OF_ONE_NORM)
 
     def __getattr__(self, name: str) -> Any:
         if name in ("parameters", "measures"):  # as in a row that an earlier release pickled

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import time
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -34,6 +35,7 @@ from jaxsparse.montecarlo.store import Store, joined
 from jaxsparse.montecarlo.tasks import Task
 from jaxsparse.montecarlo.trials import Bench
 
+_SHARE_FOR_REPORTS = 0.01  # of a running sweep's time
 _ADAPTIVE_ROUNDS = 20
 
 Count = Callable[[Task, range], tuple[int, int]]
@@ -148,6 +150,7 @@ def _fill(
     picks = sum(len(line) // ADAPTIVE_SHARE for line in lines(plan.tasks))
     total = plan.trials * (picks if plan.adaptive else len(plan.tasks))
     done = {task: count(task, everything)[0] for task in plan.tasks}
+    due = 0.0  # when the table may be written again, which reads every stored trial
     with _progress_bar(progress, total, sum(done.values())) as bar:
         for group in plan.groups:
             most_missing = size if plan.adaptive else size - min(done[task] for task in group)
@@ -158,8 +161,9 @@ def _fill(
                 chosen = _near_transitions(group, trials.start, count) if plan.adaptive else group
                 for results in bench.run(_missing(bench, chosen, trials, count), bar):
                     stored.add({position[task]: columns for task, columns in results.items()})
-            if folder and group[-1] != plan.tasks[-1]:
+            if folder and group[-1] != plan.tasks[-1] and (start := time.monotonic()) >= due:
                 report.write_results(folder, stored.rows())
+                due = start + (time.monotonic() - start) / _SHARE_FOR_REPORTS
 
 
 def _missing(

@@ -34,6 +34,7 @@ from jaxsparse.steps.status import Status
 
 _CHUNK_BYTES, _MAX_CHUNK = 2**22, 128  # a chunk of matrices stays in cache from draw to solve
 _WIDE_CHUNK_BYTES, _MAX_WIDE_CHUNK = 2**30, 4096
+_TASKS_IN_CACHE, _MOST_CHUNK_GROWTH = 8, 4
 _MIN_CHUNKS = 4
 _MOST_CELLS = 16  # that share a call of a kernel, and so its passes over each matrix
 
@@ -64,7 +65,7 @@ class Bench:
         self._ours &= not isinstance(tasks[0].cell.matrix.fixed, Operator) and not judge.functions
         self._timed = "seconds" in judge.metrics  # so each solve must have the machine to itself
         cell, chunk = tasks[0].cell, chunk if self._ours or self._wide or mesh.size == 1 else 1
-        self._share = _chunk_size(cell, math.ceil(trials / mesh.size), chunk, self._wide)
+        self._share = _chunk_size(cell, len(tasks), math.ceil(trials / mesh.size), chunk, self._wide)
         self._chunk, self._key_spec = self._share * mesh.size, programs.spec_of(key, mesh, WHOLE)
         self._draws = usable_kernels() if not self._wide and calls.draws_from(key) else None
         if cell.matrix.fixed is None:
@@ -264,10 +265,12 @@ def _equal_share(count: int, largest: int) -> int:
     return math.ceil(count / math.ceil(count / largest))
 
 
-def _chunk_size(cell: Cell, trials: int, largest: int | None, wide: bool) -> int:
+def _chunk_size(cell: Cell, tasks: int, trials: int, largest: int | None, wide: bool) -> int:
     if largest is None:
         entries = cell.m * cell.n if cell.matrix.fixed is None else 4 * (cell.m + cell.n)
-        fitting = (_WIDE_CHUNK_BYTES if wide else _CHUNK_BYTES) // (4 * entries)
+        # With many tasks on each matrix, Python's work for each of them outweighs the cache.
+        room = _CHUNK_BYTES * min(max(tasks // _TASKS_IN_CACHE, 1), _MOST_CHUNK_GROWTH)
+        fitting = (_WIDE_CHUNK_BYTES if wide else room) // (4 * entries)
         cap = _MAX_WIDE_CHUNK if wide else min(_MAX_CHUNK, math.ceil(trials / _MIN_CHUNKS))
         largest = max(1, min(fitting, cap))
     return _equal_share(trials, largest)

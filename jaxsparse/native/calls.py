@@ -21,7 +21,7 @@ MATRICES = ("gaussian", "bernoulli", *_COMPLEX_MATRICES)
 SIGNALS = ("signs", "flat", "gaussian", "compressible", "nonnegative", "complex")
 NOISES = ("y", "x")
 
-_COUNTS = ("max_k", "group_count", "l", "max_support")
+_COUNTS = ("max_k", "group_count", "history_rows", "l", "max_support")
 _FLAGS = ("normalize", "renormalize", "keep_best", "nonnegative", "whiten")
 
 
@@ -63,14 +63,17 @@ def solve(kernels: Kernels, method: str, shape: Shape, given: Mapping[str, Any])
         given[name] if name in given else np.array([[entries]], kind)
         for name, (entries, kind) in defaults.items()
     ]
-    per_slot = [(shape.slots, kind) for kind in (integer, dtype, bool)]
-    results = [
-        jax.ShapeDtypeStruct((shape.matrices, shape.signals, shape.channels * width), kind)
-        for width, kind in per_slot + [(1, kind) for kind in (real, integer, integer)]
-    ]
     constants: dict[str, Any] = {name: np.int64(given.get(name, 0)) for name in _COUNTS}
     constants |= {name: name in given for name in _FLAGS}
-    return _call(kernels, "solve", shape, arrays, results, method=method, **constants)
+    widths: list[tuple[int, Any]] = [(1, integer)] * 2
+    for rows in [1, given["history_rows"]] if "history_rows" in given else [1]:
+        widths += [*((rows * shape.slots, kind) for kind in (integer, dtype, bool)), (rows, real)]
+    results = [
+        jax.ShapeDtypeStruct((shape.matrices, shape.signals, shape.channels * width), kind)
+        for width, kind in widths
+    ]
+    found = _call(kernels, "solve", shape, arrays, results, method=method, **constants)
+    return [*found[2:6], *found[:2], *found[9:], *found[6:9]]  # a history has its norms first
 
 
 def pull_back(

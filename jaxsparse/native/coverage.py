@@ -9,7 +9,7 @@ _EVERY_KERNEL = frozenset(
     # These size the definition's arrays, or say how it is checked and differentiated.
     | {"answer", "shape", "slots", "widest_support", "expected_steps", "stops_short", "step_bound"}
 )
-_GREEDY = _EVERY_KERNEL | {"complex", "atol", "rtol", "keep_best", "whiten"}
+_GREEDY = _EVERY_KERNEL | {"complex", "atol", "rtol", "keep_best", "whiten", "history_rows"}
 _ON_BLOCKS = _GREEDY | {"joint", "labels", "sizes"}
 _CONVEX = _EVERY_KERNEL | {"weights", "nonnegative", "gap_tol", "even_groups"}
 

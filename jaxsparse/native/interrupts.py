@@ -25,7 +25,9 @@ def watch(library: ctypes.CDLL) -> None:
                 library.jaxsparse_confirm_signals()
 
     threading.Thread(target=confirm_signals, name="jaxsparse Ctrl-C", daemon=True).start()
-    library.jaxsparse_report_signals_to(writing)
+    library.jaxsparse_report_signals_to(
+        writing, ctypes.c_size_t(threading.main_thread().ident or 0)
+    )
 
 
 @contextmanager

@@ -69,7 +69,9 @@ class Case(NamedTuple):
         x /= np.where(norms > 0, norms, 1)
         y = x @ A.mT[:, None] + 0.03 * gaussian(rng, (*each, CHANNELS, M), dtype)
         x0 = x * rng.uniform(0.5, 1.5, x.shape) + 0.1 * rng.random(x.shape) / norms.max()
-        y, x0 = (v.astype(dtype) if self.has("joint") else v[:, :, 0].astype(dtype) for v in (y, x0))
+        y, x0 = (
+            v.astype(dtype) if self.has("joint") else v[:, :, 0].astype(dtype) for v in (y, x0)
+        )
         observed = rng.random((*each, M) if self.has("own") else (len(A), M)) < 0.85
         return A.astype(dtype), y, (k + self.kept).astype(np.int32), x0, observed
 
@@ -92,6 +94,7 @@ class Case(NamedTuple):
             "own": {"observed": observed},
             "raw": {"normalize": False},
             "x0": {"x0": x0},
+            "history": {"history": True},
             "complex": {},
         }
         options = {key: value for name in self.mix.split() for key, value in given[name].items()}
@@ -124,15 +127,16 @@ class Case(NamedTuple):
 
 
 def _agree(ours, defined, counts_steps):
-    def in_all(flags):
-        return flags.reshape(*flags.shape[:2], -1).all(axis=-1)
-
+    flags = [
+        ours.status == defined.status,
+        (ours.num_steps == defined.num_steps) | (not counts_steps),
+    ]
     slack = 10 * float(np.finfo(ours.values.dtype).eps) ** 0.5
-    sizes = abs(defined.values).max(axis=-1, keepdims=True)
-    return (
-        in_all((ours.indices == defined.indices) & (ours.mask == defined.mask))
-        & in_all(ours.status == defined.status)
-        & in_all((ours.num_steps == defined.num_steps) | (not counts_steps))
-        & in_all(abs(ours.values - defined.values) <= slack * sizes)
-        & in_all(np.isclose(ours.residual_norm, defined.residual_norm, slack, slack * 1e-2))
-    )
+    for one, other in [(ours, defined), (ours.history, defined.history)][: 1 + bool(ours.history)]:
+        sizes = abs(other.values).max(axis=-1, keepdims=True)
+        flags += [
+            (one.indices == other.indices) & (one.mask == other.mask),
+            abs(one.values - other.values) <= slack * sizes,
+            np.isclose(one.residual_norm, other.residual_norm, slack, slack * 1e-2),
+        ]
+    return np.all([flag.reshape(*flag.shape[:2], -1).all(axis=-1) for flag in flags], axis=0)

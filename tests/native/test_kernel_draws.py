@@ -20,23 +20,31 @@ def defined(trial, *arguments, **options):
 @pytest.mark.parametrize("double", [False, True])
 def test_matrices(name, double, kernels):
     with jax.enable_x64(double):
-        found = calls.draw_matrices(kernels, name, KEY, FIRST, (2, 301, 1001))
-        expected = np.stack([defined(trial, 301, 1001, 1, name).A for trial in range(2)])
+        found = calls.draw_matrices(kernels, name, KEY, FIRST, (2, 151, 2101))
+        expected = np.stack([defined(trial, 151, 2101, 1, name).A for trial in range(2)])
     assert found.dtype == expected.dtype
     np.testing.assert_allclose(found, expected, rtol=2e-5)  # the tails magnify XLA's own rounding
 
 
-@pytest.mark.parametrize(("signal", "noise"), [*zip(SIGNALS, "yxyx", strict=True)])
-@pytest.mark.parametrize("double", [False, True])
-def test_signals(signal, noise, double, kernels):
+@pytest.mark.parametrize(
+    ("matrix", "signal", "noise"),
+    [
+        *zip(["gaussian"] * 6, SIGNALS, "yxyxyx", strict=True),
+        ("fourier", "signs", "y"),
+        ("complex_gaussian", "complex", "y"),
+    ],
+)
+@pytest.mark.parametrize("double", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_signals(matrix, signal, noise, double, kernels):
     cells = [(1, 0.5, None), (9, 0.8, 20), (37, 2, -3), (0, 0.5, None)]
     k, p, snr_db = zip(*cells, strict=True)
     settings = np.int32(k), np.float32(p), np.float32([*map(noise_ratio, snr_db)])
     with jax.enable_x64(double):
-        A = calls.draw_matrices(kernels, "gaussian", KEY, FIRST, (3, 37, 83))
+        A = calls.draw_matrices(kernels, matrix, KEY, FIRST, (3, 37, 83))
         found = calls.draw_signals(kernels, signal, noise, KEY, FIRST, 3, A, settings)
         for t, c in np.ndindex(3, len(cells)):
-            expected = defined(t, 37, 83, k[c], "gaussian", signal, snr_db[c], noise=noise, p=p[c])
+            expected = defined(t, 37, 83, k[c], matrix, signal, snr_db[c], noise=noise, p=p[c])
+            assert (found[0].dtype, found[1].dtype) == (expected.x.dtype, expected.y.dtype)
             np.testing.assert_allclose(found[0][t, c], expected.x, rtol=2e-6)
             np.testing.assert_allclose(found[1][t, c], expected.y, atol=5e-6)
 

@@ -1,13 +1,13 @@
 """Each CPU kernel against its JAX definition, on seeded problems of many kinds."""
 
-import os
 from functools import partial
-from unittest import mock
 
 import jax
 import numpy as np
 import pytest
+from cases import KINDS, both, matrix
 from helpers import problem, true_residual_norm
+from sklearn.linear_model import Lasso
 
 import jaxsparse as js
 from jaxsparse import Status
@@ -18,6 +18,8 @@ VARIANTS = [
     ("ost", {}),
     ("omp", {}),
     ("ols", {}),
+    ("mp", {}),
+    ("romp", {}),
     ("htp", {}),
     ("ompr", {}),
     ("ompr", {"l": 3, "iterate": "last"}),
@@ -30,34 +32,11 @@ VARIANTS = [
 every_variant = pytest.mark.parametrize(("name", "options"), VARIANTS, ids=str)
 
 
-def by_definition(function, *arguments):
-    with mock.patch.dict(os.environ, JAXSPARSE_NATIVE="0"):
-        return jax.device_get(function(*arguments))
-
-
-def both(function, *arguments):
-    return jax.device_get(function(*arguments)), by_definition(function, *arguments)
-
-
-def matrix(rng, kind, m, n):
-    A = rng.standard_normal((m, n))
-    if kind == "correlated":
-        for j in range(1, n):
-            A[:, j] = 0.95 * A[:, j - 1] + 0.3 * A[:, j]
-    if kind == "offset":
-        A += 3
-    if kind == "scaled":
-        A *= 10 ** rng.uniform(-1.5, 1.5, n) * 10 ** rng.uniform(-9, 9)
-    if kind == "zero columns":
-        A[:, ::5] = 0
-    return A
-
-
 def problems(m, n, max_k, dtype, count=50):
     """Noisy problems, some with far more atoms than k, and each with options of its own."""
     rng, drawn = np.random.default_rng([m, n]), []
     for i in range(count):
-        A = matrix(rng, ["gaussian", "correlated", "offset", "scaled", "zero columns"][i % 5], m, n)
+        A = matrix(rng, KINDS[i % 5], m, n)
         k, norms = rng.integers(max_k + 1), np.linalg.norm(A, axis=0)
         x = rng.standard_normal(n) * (rng.permutation(n) < rng.choice([k, 3 * k]))
         x /= np.where(norms > 0, norms, 1)
@@ -112,7 +91,7 @@ def test_in_single_precision_only_near_ties_differ(name, options):
 @pytest.mark.slow
 @every_variant
 def test_without_normalizing_and_from_a_warm_start(name, options, x64):
-    warm = name not in ("ost", "omp", "ols")
+    warm = name not in ("ost", "omp", "ols", "mp", "romp")
     assert compared(name, options, (33, 65, 17), np.float64, warm, normalize=False).all()
 
 
@@ -223,3 +202,13 @@ def test_whitening_agrees(name, normalize, x64):
     assert {Status.INACCURATE, Status.NONFINITE} < set(theirs.status.tolist())
     for field in ("status", "indices", "num_steps", "values", "residual_norm"):
         np.testing.assert_allclose(getattr(ours, field), getattr(theirs, field), 1e-7, 1e-12)
+
+
+def test_the_lasso_on_a_tall_table_is_sure_of_its_optimum():
+    rng, m = np.random.default_rng(0), 300_000
+    A = np.c_[np.ones(m), rng.random((m, 5)) < 0.5]
+    y = (A[:, 1] > 0) | (rng.random(m) < 0.2)
+    solution = js.lasso(np.float32(A), np.float32(y), 0.03 * m)
+    expected = Lasso(0.03, fit_intercept=False, precompute=True, tol=1e-12).fit(A, y).coef_
+    assert solution.status == Status.CONVERGED
+    np.testing.assert_allclose(solution.x, expected, atol=1e-5)

@@ -34,7 +34,7 @@ class Solution {
     // The outcome's residual is a true one. Only unusual rounding lets the change of scale move it.
     T size = outcome.residual_norm;
     residual_norms.assign(A.channels, size * problem.y_scale);
-    if (excess > 0 || A.channels > 1) size = measure_residuals(A, problem);
+    if (excess > 0 || A.channels > 1 || problem.keeps_history) size = measure_residuals(A, problem);
 
     status = size + excess <= problem.tolerance ? kConverged : outcome.verdict;
     const bool accurate =

@@ -125,7 +125,7 @@ inline float inverse_erf(float x, float w) {
   return order;
 }
 
-// Some entries of row i of a Gaussian or Bernoulli matrix. All three arrays must be padded.
+// Some entries of row i of a Gaussian or Bernoulli matrix. `bits` must be padded.
 [[gnu::noinline]] inline void draw_entries(Key key, bool gaussian, uint32_t i, uint32_t first,
                                            Size count, uint32_t* bits, float* depths, float* out) {
   key.bits_of_row(i, first, count, bits);
@@ -172,17 +172,14 @@ void draw_matrix(const Team& team, Key trial, std::string_view name, Size m, Siz
     const Rows<float> drawn(3, count);
     for (Size i = 0; i < m; ++i) {
       end_if_interrupted();
-      for (int part = 0; part < kParts<S>; ++part) {
-        draw_entries(keys[part], name != "bernoulli", i, first, count, bits.data(), drawn[2],
-                     drawn[part]);
-      }
       S* row = A + i * n + first;
+      for (int part = 0; part < kParts<S>; ++part) {
+        float* out = std::is_same_v<S, float> ? reinterpret_cast<float*>(row) : drawn[part];
+        draw_entries(keys[part], name != "bernoulli", i, first, count, bits.data(), drawn[2], out);
+      }
       for (Size j = 0; j < count; ++j) {
-        if constexpr (kIsComplex<S>) {
-          row[j] = S(drawn[0][j], drawn[1][j]);
-        } else {
-          row[j] = drawn[0][j];
-        }
+        if constexpr (kIsComplex<S>) row[j] = S(drawn[0][j], drawn[1][j]);
+        if constexpr (std::is_same_v<S, double>) row[j] = drawn[0][j];
         squares[j] += squared(row[j]);
       }
     }

@@ -25,7 +25,7 @@ struct Shape {
 // What a call fixes when it is compiled.
 struct Settings {
   std::string_view method;
-  Size max_k, group_count;
+  Size max_k, group_count, history_rows;
   Size l, max_support;  // 0 for the default
   bool normalize, renormalize, keep_best, nonnegative, whiten;
 
@@ -41,6 +41,15 @@ struct Settings {
   }
 };
 
+// Where x and its residual norm are written, for each channel once or for each of its steps.
+template <class S>
+struct Slots {
+  OnGrid<int32_t> indices;
+  OnGrid<S> values;
+  OnGrid<bool> mask;
+  OnGrid<Real<S>> residual_norm;
+};
+
 // Where a problem has channels, they come one after another.
 template <class S>
 struct Batch : Shape, Settings {
@@ -51,10 +60,8 @@ struct Batch : Shape, Settings {
   OnGrid<const bool> observed;
   OnGrid<const T> atol, rtol, steps, momenta, weights, sigma, gap_tol;
 
-  OnGrid<int32_t> indices, num_steps, status;
-  OnGrid<S> values;
-  OnGrid<T> residual_norm;
-  OnGrid<bool> mask;
+  Slots<S> answer, history;
+  OnGrid<int32_t> num_steps, status;
 
   Size k_of(Size matrix, Size signal) const {
     if (is_convex()) return divide_up(std::min(m, n), 4);  // a guess, since it has no k

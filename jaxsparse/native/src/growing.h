@@ -30,6 +30,7 @@ class Growing : public Pursuit<S> {
   void start(const Problem<S>& problem) override {
     problem_ = &problem;
     outcome_.x.clear();
+    outcome_.history.clear();
     outcome_.residual_norm = norm(problem.y, A_.channels, A_.m);
     outcome_.verdict = problem.k == 0 ? kSparsityReached : kRunning;
     basis_.factor.size = 0;
@@ -87,6 +88,7 @@ class Growing : public Pursuit<S> {
     outcome_.x.indices.push_back(index);
     outcome_.residual_norm = residual_norm;
     if (taken() >= problem_->k) outcome_.verdict = kSparsityReached;
+    if (problem_->keeps_history) solve_for_values(), outcome_.history.push_back(outcome_.x);
   }
 
   // A whole step, from the residual `before`.
@@ -98,15 +100,20 @@ class Growing : public Pursuit<S> {
     }
   }
 
-  // Solves for the coefficients, and sets `atoms_`. They may take the place of the basis.
-  [[gnu::noinline]] void first_fit() {
+  [[gnu::noinline]] void solve_for_values() {
     Sparse<S>& x = outcome_.x;
-    basis_.factor.size = taken();
     x.make_room(A_.channels);
     for (Size c = 0; c < A_.channels; ++c) {
       basis_.factor.solve_upper(gains_[c], taken(), x_.data());
       std::copy_n(x_.data(), taken(), x.of(c));
     }
+  }
+
+  // Solves for the coefficients, and sets `atoms_`. They may take the place of the basis.
+  [[gnu::noinline]] void first_fit() {
+    const Sparse<S>& x = outcome_.x;
+    basis_.factor.size = taken();
+    solve_for_values();
     for (Size i = 0; i < taken(); ++i) {
       atoms_[i] = A_.atoms ? A_.atoms[x.indices[i]] : basis_.vectors[i];
     }

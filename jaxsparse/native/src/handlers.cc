@@ -104,6 +104,7 @@ class Call {
   const Settings settings = {call.attribute<std::string_view>("method"),
                              count("max_k"),
                              count("group_count"),
+                             count("history_rows"),
                              count("l"),
                              count("max_support"),
                              flag("normalize"),
@@ -138,10 +139,14 @@ struct Solve {
     read("k", b.k), read("max_steps", b.max_steps), read("atol", b.atol), read("rtol", b.rtol);
     read("step", b.steps, {}), read("momentum", b.momenta, {});
     read("weights", b.weights, {1, b.n}), read("sigma", b.sigma), read("gap_tol", b.gap_tol);
-    const Size slots = b.channels * b.slots;
-    read("indices", b.indices, {slots}), read("values", b.values, {slots});
-    read("mask", b.mask, {slots}), read("residual_norm", b.residual_norm, {b.channels});
     read("num_steps", b.num_steps, {b.channels}), read("status", b.status, {b.channels});
+    for (Slots<S>* to : {&b.answer, &b.history}) {
+      if (to == &b.history && b.history_rows == 0) break;
+      const Size rows = b.channels * (to == &b.history ? b.history_rows : 1),
+                 slots = rows * b.slots;
+      read("indices", to->indices, {slots}), read("values", to->values, {slots});
+      read("mask", to->mask, {slots}), read("residual_norm", to->residual_norm, {rows});
+    }
     require(bool(b.steps), "step");
     solve(team, b);
   }
@@ -233,8 +238,9 @@ struct DrawSignals {
   }
 };
 
-template <class Work>
-ffi::Error guarded(ffi::RunId run, Work work) {
+// `give_up` may leave results that nobody will read, and says whether it did.
+template <class Work, class GiveUp>
+ffi::Error guarded(ffi::RunId run, Work work, GiveUp give_up) {
   try {
     Interrupts::work_for(run.run_id);
     end_if_interrupted();
@@ -244,6 +250,7 @@ ffi::Error guarded(ffi::RunId run, Work work) {
     return ffi::Error(ffi::ErrorCode::kResourceExhausted,
                       "out of memory for a solver's work space");
   } catch (const Interrupted& error) {
+    if (give_up()) return ffi::Error::Success();
     return ffi::Error(ffi::ErrorCode::kCancelled, error.what());
   } catch (const std::exception& error) {
     return ffi::Error::InvalidArgument(error.what());
@@ -253,7 +260,7 @@ ffi::Error guarded(ffi::RunId run, Work work) {
 // Runs the kernel that the call names, on the scalar of its matrix.
 ffi::Error run_kernel(ffi::ThreadPool pool, ffi::RunId run, ffi::RemainingArgs arguments,
                       ffi::RemainingRets results, ffi::Dictionary attributes) {
-  return guarded(run, [&] {
+  const auto work = [&] {
     Call call(arguments, results, attributes);
     const Team team(pool.num_threads(),
                     [&pool](std::function<void()> task) { pool.Schedule(std::move(task)); });
@@ -270,13 +277,21 @@ ffi::Error run_kernel(ffi::ThreadPool pool, ffi::RunId run, ffi::RemainingArgs a
     if (kernel == "draw_matrices") return on_scalar_at(2, DrawMatrices());
     if (kernel == "draw_signals") return on_scalar_at(2, DrawSignals());
     require(false, "name");
+  };
+  return guarded(run, work, [&] {
+    if (!Interrupts::caller_will_raise()) return false;
+    for (size_t i = 0; i < results.size(); ++i) {
+      const Array result = **results.get<Array>(i);
+      std::fill_n(static_cast<char*>(result.untyped_data()), result.size_bytes(), 0);
+    }
+    return true;
   });
 }
 
 // Passes a loop's counter on, unless the program should end.
 ffi::Error poll(ffi::RunId run, ffi::BufferR0<ffi::S32> counter,
                 ffi::ResultBufferR0<ffi::S32> same) {
-  return guarded(run, [&] { *same->typed_data() = *counter.typed_data(); });
+  return guarded(run, [&] { *same->typed_data() = *counter.typed_data(); }, [] { return false; });
 }
 
 }  // namespace
@@ -310,7 +325,8 @@ int jaxsparse_cpu_has_avx2() {
 }
 
 void jaxsparse_hold_interrupt(int count) { jaxsparse::Interrupts::holds += count; }
-void jaxsparse_report_signals_to(int descriptor) {
+void jaxsparse_report_signals_to(int descriptor, uintptr_t main_thread) {
+  jaxsparse::Interrupts::main_thread = main_thread;
   jaxsparse::Interrupts::wakeup_descriptor = descriptor;
 }
 void jaxsparse_confirm_signals() { jaxsparse::Interrupts::confirm(); }

@@ -5,6 +5,7 @@
 // them if they mean KeyboardInterrupt, and every program that began before them then ends.
 #pragma once
 
+#include <pthread.h>
 #include <signal.h>
 #include <unistd.h>
 
@@ -22,13 +23,23 @@ class Interrupts {
  public:
   static inline std::atomic<int> holds{0};  // while it is positive, every program ends
   static inline std::atomic<int> wakeup_descriptor{-1};
+  static inline std::atomic<uintptr_t> main_thread{0};
   static inline thread_local int64_t signals_at_start = 0;  // of the program that it works for
 
-  static void confirm() { confirmed_ = signals_.load(); }
+  static void confirm() { confirmed_at_ = Clock::now(), confirmed_ = signals_.load(); }
 
   static bool are_pending() {
+    const int64_t confirmed = confirmed_.load(std::memory_order_relaxed);
     return holds.load(std::memory_order_relaxed) > 0 ||
-           confirmed_.load(std::memory_order_relaxed) > signals_at_start;
+           (confirmed > 0 && confirmed > signals_at_start);
+  }
+
+  // Whether Python will raise KeyboardInterrupt as soon as this program returns. A kernel then ends
+  // with no error of its own, which `except KeyboardInterrupt` would miss. But a program that goes
+  // on for long does get one.
+  static bool caller_will_raise() {
+    return holds == 0 && uintptr_t(pthread_self()) == main_thread &&
+           Clock::now() - confirmed_at_.load() < kGrace;
   }
 
   // A program may call many kernels, and a signal between two of them must still count.
@@ -46,7 +57,7 @@ class Interrupts {
  private:
   using Clock = std::chrono::steady_clock;
   static constexpr std::chrono::seconds kLongestPause{60};  // after which an id may be used again
-  static constexpr std::chrono::milliseconds kBetweenChecks{100};
+  static constexpr std::chrono::milliseconds kBetweenChecks{100}, kGrace{500};
 
   struct Run {
     int64_t id, signals_at_start;
@@ -75,6 +86,7 @@ class Interrupts {
 
   static inline std::atomic<int64_t> signals_{0}, confirmed_{0};
   static inline std::atomic<void (*)(int)> pythons_handler_{nullptr};
+  static inline std::atomic<Clock::time_point> confirmed_at_{Clock::time_point()};
   static inline std::mutex mutex_;  // guards the two below
   static inline std::array<Run, 251> runs_;
   static inline Clock::time_point last_listened_;

@@ -21,6 +21,7 @@ class Mp final : public Pursuit<S> {
   void start(const Problem<S>& problem) override {
     problem_ = &problem;
     outcome_.x.clear();
+    outcome_.history.clear();
     outcome_.verdict = kRunning;
     outcome_.num_steps = 0;
     std::copy_n(problem.y[0], A_.m, residual_.data());
@@ -80,6 +81,7 @@ class Mp final : public Pursuit<S> {
     subtract(residual_.data(), gain, atoms_[slot], A_.m, residual_.data());
     outcome_.residual_norm = norm(residual_.data(), A_.m);
     ++outcome_.num_steps;
+    if (problem_->keeps_history) outcome_.history.push_back(x);
     return gain;
   }
 

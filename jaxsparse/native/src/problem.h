@@ -54,6 +54,7 @@ struct Request {
   Schedule<T> steps, momenta;
   PerAtom<T> weights;  // of a convex method, which has these three in place of a tolerance
   T sigma, gap_tol;
+  bool keeps_history;
 };
 
 // Bad input becomes y = 0, which ends at once.
@@ -71,7 +72,7 @@ struct Problem {
   T goal = 0;  // a little lower, so that rounding x seldom takes it past the tolerance
   PerAtom<T> weights = {};
   T sigma = 0, gap_tol = 0;
-  bool finite = true, valid = true, valid_k = true;
+  bool finite = true, valid = true, valid_k = true, keeps_history = false;
 
   // A unit atom whose correlation with the residual is below this fits only rounding.
   T noise_floor() const { return kEpsilon<T> * y_norm; }
@@ -105,7 +106,7 @@ struct Problem {
     set_y(A, usable ? request.y : View<const S>{});
     x0 = request.x0;
     k = usable && valid_k ? request.k : 0;
-    max_steps = request.max_steps;
+    max_steps = request.max_steps, keeps_history = request.keeps_history;
     tolerance = usable ? request.atol / y_scale + request.rtol * y_norm : 0;
     goal = usable ? tolerance - std::min(kMargin * kEpsilon<T>, request.rtol / 2) * y_norm : 0;
     if (weights.data && usable) tolerance = -1;  // which no residual meets
@@ -139,6 +140,7 @@ struct Outcome {
   Real<S> residual_norm = 0;  // of all channels
   Status verdict = kRunning;
   int32_t num_steps = 0;
+  std::vector<Sparse<S>> history = {};  // x after each step, if the problem asks for that
 };
 
 // A method at work on one problem after another. It never multiplies by A itself. It asks for the

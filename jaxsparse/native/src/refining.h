@@ -43,6 +43,7 @@ class Refining : public Pursuit<S> {
     problem_ = &problem;
     outcome_.verdict = kRunning;
     outcome_.num_steps = 0;
+    outcome_.history.clear();
     fitter_.forget();
     next_.clear();
     if (problem.x0.data && problem.y_norm > 0) {
@@ -92,15 +93,16 @@ class Refining : public Pursuit<S> {
     if (has_momentum()) before_.assign(x_);
     move_to_next();
     if (rules_.keep_best && x_.residual_norm < best_.residual_norm) best_.assign(x_);
+    if (problem_->keeps_history) list(x_, outcome_.history.emplace_back());
     const uint32_t steps = ++outcome_.num_steps;
     if ((steps & (steps - 1)) == 0) set_landmark();
   }
 
-  [[gnu::noinline]] const Outcome<S>& outcome() override {
+  [[gnu::noinline]] const Outcome<S>& outcome() final {
     if (outcome_.verdict == kRunning && !unmet()) outcome_.verdict = kStationary;
     const Iterate<S>& answer = rules_.keep_best ? best_ : x_;
     if (outcome_.verdict == kStationary && !may_end_at(answer)) outcome_.verdict = kInaccurate;
-    outcome_.x = answer;
+    list(answer, outcome_.x);
     outcome_.residual_norm = answer.residual_norm;
     return outcome_;
   }
@@ -111,6 +113,9 @@ class Refining : public Pursuit<S> {
 
   // Whether the method may end at x, once it has stalled or cycles.
   virtual bool may_end_at(const Sparse<S>&) { return true; }
+
+  // An iterate with its atoms in the order that the caller sees.
+  virtual void list(const Sparse<S>& x, Sparse<S>& out) const { out = x; }
 
   virtual bool can_use_gram() const { return true; }
 

@@ -31,15 +31,14 @@ class RefittingOmp final : public Refining<S> {
     fit();
     this->begin_at_next();
     outcome_.num_steps = so_far.num_steps;
-  }
-
-  const Outcome<S>& outcome() override {
-    Base::outcome();
-    outcome_.x.reorder(x_, order_, A_.channels);
-    return outcome_;
+    outcome_.history = so_far.history;
   }
 
  private:
+  void list(const Sparse<S>& x, Sparse<S>& out) const override {
+    out.reorder(x, order_, A_.channels);
+  }
+
   void step(View<S> z) override {
     clear_on(z, A_.channels, x_.indices);
     selector_.group_of(selector_.strongest(z), entering_);

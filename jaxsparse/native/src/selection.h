@@ -30,55 +30,80 @@ template <class T>
   return int32_t(fold<Bits<T>>(first, kSmaller));
 }
 
-// Where the `count` largest non-zero |z| are, in ascending order. No padding is needed.
-//
-// It finds the cut bit by bit, by counting, which unlike a heap or a sort has no branch to guess.
 template <class T>
-[[gnu::noinline]] void largest(const T* z, Size size, Size count, Support& chosen) {
-  using Key = Bits<T>;
-  const auto key = [z](Size j) { return bit_cast<Key>(z[j]) & std::numeric_limits<Key>::max(); };
-  const auto reaching = [&](Key cut) {
-    Key total = 0;
-    for (Size j = 0; j < size; ++j) total += key(j) >= cut;
-    return Size(total);
-  };
-  chosen.clear();
-  if (count == 0) return;
+Bits<T> key_of(T value) {
+  return bit_cast<Bits<T>>(std::abs(value));
+}
+
+// A cut that exactly `count` padded keys reach, or else the highest that more do. It is found bit
+// by bit, by counting, which unlike a heap or a sort has no branch to guess.
+template <class Key>
+[[gnu::noinline]] Key cut_for(const Key* keys, Size size, Size count) {
   Key cut = 0;
   Size reached = size;
   for (Key bit = Key(1) << (8 * sizeof(Key) - 2); bit > 0 && reached > count; bit >>= 1) {
-    if (const Size higher = reaching(cut + bit); higher >= count) {
-      cut += bit;
-      reached = higher;
+    Vector<Key> tally = {};
+    for (Size at = 0; at < size; at += kBlock<Key>) {
+      const auto reaches = [&](int i) { return load(keys + at + i * kLanes<Key>) >= cut + bit; };
+      tally -= Vector<Key>((reaches(0) + reaches(1)) + (reaches(2) + reaches(3)));
     }
+    const Size higher = fold<Key>(tally, kSum);
+    cut = higher >= count ? cut + bit : cut;
+    reached = higher >= count ? higher : reached;
   }
-  cut = std::max<Key>(cut, 1);
+  return std::max<Key>(cut, 1);
+}
 
-  chosen.resize(reached + 1);
+// Where the `count` largest non-zero |z| are, in ascending order. No padding is needed.
+template <class T>
+[[gnu::noinline]] void largest(const T* z, Size size, Size count, Support& chosen) {
+  using Key = Bits<T>;
+  if (count == 0) return chosen.clear();
+  const std::unique_ptr<Key[]> keys(new Key[size + kBlock<Key>]);
+  // Of the entries that share a place in rows of this width, the maxima give a first cut.
+  const Size width = round_up(2 * count, kBlock<Key>);
+  Key cut = 1;
+  if (size >= 2 * width) {
+    for (Size j = 0; j < width; j += kLanes<T>) {
+      Vector<Key> top = {};
+      for (Size at = j; at + kLanes<T> <= size; at += width) {
+        top = kLarger(top, bit_cast<Vector<Key>>(moduli<T>(load(z + at))));
+      }
+      store(&keys[j], top);
+    }
+    cut = cut_for(keys.get(), width, count);
+  }
+  chosen.resize(size);
+  int32_t* places = chosen.data();
   Size found = 0;
+#pragma GCC unroll 4
   for (Size j = 0; j < size; ++j) {
-    chosen[found] = int32_t(j);
-    found += key(j) >= cut;
+    places[found] = int32_t(j);
+    found += key_of(z[j]) >= cut;
   }
-  chosen.resize(found);
-  if (found <= count) return;
-  Size ties =
-      count - std::count_if(chosen.begin(), chosen.end(), [&](Size j) { return key(j) > cut; });
-  found = 0;
-  for (const int32_t j : chosen) {
-    if (key(j) > cut || ties-- > 0) chosen[found++] = j;
+  if (found <= count) return chosen.resize(found);
+
+  for (Size i = 0; i < found; ++i) keys[i] = key_of(z[places[i]]);
+  std::fill_n(&keys[found], kBlock<Key>, 0);
+  cut = cut_for(keys.get(), found, count);
+  Size ties = count, kept = 0;
+  for (Size i = 0; i < found; ++i) ties -= keys[i] > cut;
+  for (Size i = 0; i < found; ++i) {
+    const bool takes_tie = (keys[i] == cut) & (ties > 0);
+    places[kept] = places[i];
+    kept += (keys[i] > cut) | takes_tie;
+    ties -= takes_tie;
   }
-  chosen.resize(found);
+  chosen.resize(kept);
 }
 
 // Numbers whose moduli rank the columns of z by their 2-norm over the channels, or by that of their
-// positive parts. They are z itself, or in `spare`. All are padded.
+// positive parts. They are written to `spare`. All are padded.
 template <class S>
 [[gnu::noinline]] const Real<S>* scores_of(ConstView<S> z, Size size, const Structure& structure,
                                            Real<S>* spare) {
   using T = Real<S>;
   const bool as_they_are = !kIsComplex<S> && structure.channels == 1 && !structure.groups;
-  if (as_they_are && !structure.nonnegative) return parts_of(z[0]);
   for (Size at = 0; at < round_up(size, kBlock<T>); at += kLanes<T>) {
     Vector<T> total = {};
     for (Size c = 0; c < structure.channels; ++c) {
@@ -106,14 +131,10 @@ class Selector {
       : A_(A), of_atoms_(A.n), of_groups_(A.groups ? A.groups->count + 1 : 0) {}
 
   // An atom. With groups, it is the first that lies in a strongest one.
-  [[gnu::noinline]] int32_t strongest(View<const S> z) {
+  int32_t strongest(View<const S> z) {
     const T* scores = scores_on(z);
     if (!A_.groups) return jaxsparse::strongest(scores, A_.n);
-    const T top = scores[jaxsparse::strongest(scores, A_.groups->count)];
-    for (int32_t j = 0; j < A_.n; ++j) {
-      if (scores[A_.groups->label_of(j)] == top && A_.scale[j] > 0) return j;
-    }
-    return 0;
+    return first_atom_with(scores[jaxsparse::strongest(scores, A_.groups->count)]);
   }
 
   [[gnu::noinline]] void largest(View<const S> z, Size count, Support& support) {
@@ -168,6 +189,15 @@ class Selector {
   }
 
  private:
+  bool is_plain() const { return !kIsComplex<S> && A_.channels == 1 && !A_.groups; }
+
+  [[gnu::noinline]] int32_t first_atom_with(T score) const {
+    for (int32_t j = 0; j < A_.n; ++j) {
+      if (of_groups_[A_.groups->label_of(j)] == score && A_.scale[j] > 0) return j;
+    }
+    return 0;
+  }
+
   [[gnu::noinline]] void add_group(Size group, Support& support) const {
     if (group == A_.groups->count) return;
     for (const int32_t* j = A_.groups->begin(group); j != A_.groups->end(group); ++j) {
@@ -177,8 +207,12 @@ class Selector {
 
   // For each atom or group.
   const T* scores_on(View<const S> z) {
+    if (is_plain() && !A_.nonnegative) return parts_of(z[0]);
     const T* scores = scores_of<S>(z, A_.n, A_, of_atoms_.data());
-    if (!A_.groups) return scores;
+    return A_.groups ? summed_by_group(scores) : scores;
+  }
+
+  [[gnu::noinline]] const T* summed_by_group(const T* scores) {
     const int32_t* member = A_.groups->begin(0);
     for (Size group = 0; group < A_.groups->count; ++group) {
       T total = 0;
@@ -190,7 +224,7 @@ class Selector {
 
   // For each term of x, or each group.
   const T* scores_on(const Sparse<S>& x) {
-    if (!kIsComplex<S> && A_.channels == 1 && !A_.groups) return parts_of(x.of(0));
+    if (is_plain()) return parts_of(x.of(0));
     T* scores = A_.groups ? of_groups_.data() : of_atoms_.data();
     std::fill_n(scores, A_.groups ? A_.groups->count : x.size(), T(0));
     for (Size c = 0; c < A_.channels; ++c) {

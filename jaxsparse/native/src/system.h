@@ -55,21 +55,19 @@ class System {
   // Writes the result of a problem. `solution` is work space.
   [[gnu::noinline]] void report(const Dictionary<S>& A, Size signal, const Problem<S>& problem,
                                 const Outcome<S>& outcome, Solution<S>& solution) const {
-    solution.audit(A, problem, outcome);
-    if (whitening_) unwhiten(signal, outcome, solution);
-    const auto own = [&](const auto& array) { return array.at(matrix_, signal); };
-    const Size used = std::min(solution.x.size(), batch_.slots), slots = batch_.slots;
-    for (Size c = 0; c < batch_.channels; ++c) {
-      const T residual_norm = own(batch_.residual_norm)[c] = solution.residual_norms[c];
-      const S blank = used == 0 && std::isnan(residual_norm) ? residual_norm : 0;
-      int32_t* indices =
-          std::copy_n(solution.x.indices.data(), used, own(batch_.indices) + c * slots);
-      std::fill_n(indices, slots - used, 0);
-      std::fill_n(std::copy_n(solution.x.of(c), used, own(batch_.values) + c * slots), slots - used,
-                  blank);
-      std::fill_n(std::fill_n(own(batch_.mask) + c * slots, used, true), slots - used, false);
-      own(batch_.status)[c] = solution.status;
-      own(batch_.num_steps)[c] = solution.num_steps;
+    const auto audit = [&](const Outcome<S>& iterate) {
+      solution.audit(A, problem, iterate);
+      if (whitening_) unwhiten(signal, iterate, solution);
+    };
+    audit(outcome);
+    write(solution, signal, batch_.answer, 0, 1);
+    std::fill_n(batch_.status.at(matrix_, signal), batch_.channels, solution.status);
+    std::fill_n(batch_.num_steps.at(matrix_, signal), batch_.channels, solution.num_steps);
+    // Rows past the last step repeat it.
+    for (Size row = 0; row < batch_.history_rows; ++row) {
+      end_if_interrupted();
+      if (row < Size(outcome.history.size())) audit({outcome.history[row]});
+      write(solution, signal, batch_.history, row, batch_.history_rows);
     }
   }
 
@@ -106,7 +104,22 @@ class System {
             {own(b.momenta), b.momenta.width},
             {b.is_convex() ? own(b.weights) : nullptr, b.weights.width > 1},
             *own(b.sigma),
-            *own(b.gap_tol)};
+            *own(b.gap_tol),
+            b.history_rows > 0};
+  }
+
+  [[gnu::noinline]] void write(const Solution<S>& solution, Size signal, const Slots<S>& to,
+                               Size row, Size rows) const {
+    const Size slots = batch_.slots, used = std::min(solution.x.size(), slots);
+    for (Size c = 0; c < batch_.channels; ++c) {
+      const Size place = c * rows + row;
+      const T size = to.residual_norm.at(matrix_, signal)[place] = solution.residual_norms[c];
+      const auto own = [&](const auto& array) { return array.at(matrix_, signal) + place * slots; };
+      const S blank = used == 0 && std::isnan(size) ? size : 0;
+      std::fill_n(std::copy_n(solution.x.indices.data(), used, own(to.indices)), slots - used, 0);
+      std::fill_n(std::copy_n(solution.x.of(c), used, own(to.values)), slots - used, blank);
+      std::fill_n(std::fill_n(own(to.mask), used, true), slots - used, false);
+    }
   }
 
   // From the solution of the whitened system to that of the given one.
