@@ -7,7 +7,7 @@ import sys
 from importlib.metadata import version
 from importlib.util import find_spec
 
-from benchmarks import commands, convex, dictionaries, recovering, tables, training
+from benchmarks import commands, convex, dictionaries, options, recovering, tables, training
 
 
 def main() -> None:
@@ -20,6 +20,7 @@ def main() -> None:
         "neighbours": lambda: (
             row for shape in tables.NEIGHBOURS for row in tables.race_omp(shape, False)
         ),
+        "somp": options.race_somp,
         "thresholding": lambda: tables.race_thresholding(arguments.cr_sparse),
         "basis-pursuit": tables.race_basis_pursuit,
         "noisy-pursuit": convex.race_pursuit,
@@ -27,6 +28,7 @@ def main() -> None:
     }
     workloads = races | {
         "commands": commands.table,
+        "command-options": commands.with_options,
         "new-shapes": tables.new_shapes,
         "solvers": tables.every_solver,
         "photograph": tables.photograph,
@@ -34,7 +36,8 @@ def main() -> None:
         "queries": tables.queries,
         "devices": tables.devices,
         "reading": tables.reading,
-        "gradient": tables.gradient,
+        "options": lambda: options.table([tables.MANY]),
+        "options-nearby": lambda: options.table(options.NEIGHBOURS),
         "recovering": recovering.table,
         "training": training.table,
         "dictionaries": dictionaries.table,

@@ -34,21 +34,6 @@ def jaxsparse(problems: Problems, k: int, solver: str, jit: bool = False, **opti
     return lambda: batched(A, y).block_until_ready()
 
 
-def jaxsparse_gradient(problems: Problems, k: int, backward: bool) -> Run:
-    """`omp` under `jit`, with or without the gradient in A and y of a loss on x."""
-    import jax
-
-    import jaxsparse as js
-
-    def loss(A: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        x = js.omp(A, y, k).x
-        return (x**2).sum(), x
-
-    A, y = jax.device_put((problems.A, problems.y))
-    function = jax.jit(jax.grad(loss, (0, 1), has_aux=True) if backward else loss)
-    return lambda: jax.block_until_ready(function(A, y))[1]
-
-
 def scikit_learn(problems: Problems, k: int, precompute: bool) -> Run:
     from sklearn.linear_model import orthogonal_mp
 

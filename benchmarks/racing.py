@@ -2,9 +2,10 @@
 
 import json
 import os
+import statistics
 import subprocess
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -43,16 +44,18 @@ def best(results: Iterable[Result]) -> Result:
     return min(results, key=lambda result: (-result.recovered, result.seconds))
 
 
+def medians(runs: Sequence[Contender], rounds: int) -> list[Result]:
+    """Contenders take turns in each round, so that other load on the host falls on all of them."""
+    results = zip(*([run() for run in runs] for _ in range(rounds)), strict=True)
+    return [Result(*map(statistics.median, zip(*seen, strict=True))) for seen in results]
+
+
 def race(
     our_runs: dict[str, Contender], their_runs: dict[str, list[Contender]], rounds: int = 1
 ) -> Iterator[str]:
-    """A row for each of our runs, by its title, and each peer at its best settings.
-
-    Contenders take turns in each round, so that other load on the host falls on all of them.
-    """
+    """A row for each of our runs, by its title, and each peer at its best settings."""
     runs = [*our_runs.values(), *(run for settings in their_runs.values() for run in settings)]
-    results = zip(*([run() for run in runs] for _ in range(rounds)), strict=True)
-    median = {run: sorted(seen)[rounds // 2] for run, seen in zip(runs, results, strict=True)}
+    median = dict(zip(runs, medians(runs, rounds), strict=True))
     peers = {name: best(median[run] for run in settings) for name, settings in their_runs.items()}
     for title, run in our_runs.items():
         ours = median[run]

@@ -115,14 +115,6 @@ def every_solver() -> Iterator[str]:
         yield f"| `{solver}` | {times} | {many.recovered} |"
 
 
-def gradient() -> Iterator[str]:
-    yield "\n| Under `jit` | Solve (ms) | With the gradient in A and y (ms) | Ratio |"
-    yield "|---|---|---|---|"
-    solve, both = (measure("jaxsparse_gradient", MANY, backward=b).seconds for b in (False, True))
-    title = "`omp`, 256×1024, k = 32, 1000 signals"
-    yield f"| {title} | {1e3 * solve:.0f} | {1e3 * both:.0f} | {both / solve:.2f} |"
-
-
 def compiling() -> Iterator[str]:
     yield "\n| Compiling, 1024×2048, 128 signals | k = 16 (s) | k = 256 (s) | Ratio |"
     yield "|---|---|---|---|"

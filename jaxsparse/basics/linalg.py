@@ -68,20 +68,18 @@ def qr(matrix: Array) -> tuple[Array, ...]:
     return tuple(jnp.linalg.qr(matrix))
 
 
+# As a whole, since XLA mistakes the order of three batch axes in the product of the two factors.
+@_looped_on_cpu
 def svd(matrix: Array) -> tuple[Array, ...]:
     """The thin one."""
     m, n = matrix.shape
     if m == n or min(m, n) > _SMALL_SVD:
         return _svd(matrix)
-    if m < n:
-        u, s, vh = svd(matrix.T)
-        return vh.T, s, u.T
-    q, r = qr(matrix)
+    q, r = jnp.linalg.qr(matrix.T if m < n else matrix)
     u, s, vh = _svd(r)
-    return matmul(q, u), s, vh
+    return (vh.T, s, matmul(q, u).T) if m < n else (matmul(q, u), s, vh)
 
 
-@_looped_on_cpu
 def _svd(matrix: Array) -> tuple[Array, ...]:
     # NaN is reported elsewhere, and must not reach LAPACK's iteration.
     return tuple(jnp.linalg.svd(jnp.nan_to_num(matrix, posinf=0, neginf=0), full_matrices=False))

@@ -55,7 +55,7 @@ def with_tangents(
             "fixed; pass them through jax.lax.stop_gradient, or learn steps with js.learn.Unrolled"
         )
         parameters = ()
-    moving = {i: tangents[i] for i in (*A, y, *parameters) if tangents[i] is not None}
+    moving = {i: move for i in (*A, y, *parameters) if (move := tangents[i]) is not None}
     if not moving:
         return (fields := solve(job, leaves)), [None] * len(fields)
 

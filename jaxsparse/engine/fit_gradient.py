@@ -72,11 +72,11 @@ def _backward_lowered(fit: _Fit, leaves: Leaves, on_cpu: bool, exporting: bool) 
     if not (on_cpu and not exporting and (kernels := loader.kernels(job.native))):
         return _backward(fit, leaves)
     flattening, flat = job.flattened(operands)
-    places, shape = job.operands(range(len(operands))), shape_of(job, flattening, flat)
+    places: Any = job.operands(range(len(operands)))
     of_values, of_norm = [*map(flattening.flattened_result, given), None][:2]
     of_A, of_y = calls.pull_back(
         kernels,
-        shape,
+        shape_of(job, flattening, flat),
         (flat.source.A, flat.request.y, flat.request.observed),
         [flattening.flattened_result(field) for field in fields[:3]],
         (of_values, of_norm),

@@ -34,4 +34,5 @@ def is_joint(solver: str, takes_groups: bool, joint: Any) -> bool:
 
 def across_channels(groups: Groups | None, n: int) -> Groups:
     """An atom's coefficients in all channels enter and leave together, as a group's do."""
-    return replace(groups or Groups(np.arange(n, dtype=np.int32), (1,) * n), joint=True)
+    atoms: Any = np.arange(n, dtype=np.int32)
+    return replace(groups or Groups(atoms, (1,) * n), joint=True)

@@ -100,7 +100,8 @@ def _scatter(solution: Solution, per_slot: Array, background: Array) -> Array:
 
     @partial(jnp.vectorize, signature="(slots),(slots),()->(n)")
     def one(indices: Array, values: Array, fill: Array) -> Array:
-        return jnp.full(n, fill, values.dtype).at[indices].set(values, mode="drop")
+        # Unlike `set`, `add` has a derivative that need not look for repeated indices.
+        return jnp.full(n, fill, values.dtype).at[indices].add(values, mode="drop")
 
     indices = jnp.where(solution.mask, solution.indices, n)
     return automatically(one, per_slot, indices, per_slot, background)

@@ -2,8 +2,8 @@
 
 import itertools
 import math
-import time
 import os
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal

@@ -65,7 +65,9 @@ class Bench:
         self._ours &= not isinstance(tasks[0].cell.matrix.fixed, Operator) and not judge.functions
         self._timed = "seconds" in judge.metrics  # so each solve must have the machine to itself
         cell, chunk = tasks[0].cell, chunk if self._ours or self._wide or mesh.size == 1 else 1
-        self._share = _chunk_size(cell, len(tasks), math.ceil(trials / mesh.size), chunk, self._wide)
+        self._share = _chunk_size(
+            cell, len(tasks), math.ceil(trials / mesh.size), chunk, self._wide
+        )
         self._chunk, self._key_spec = self._share * mesh.size, programs.spec_of(key, mesh, WHOLE)
         self._draws = usable_kernels() if not self._wide and calls.draws_from(key) else None
         if cell.matrix.fixed is None:

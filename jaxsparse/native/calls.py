@@ -79,7 +79,7 @@ def solve(kernels: Kernels, method: str, shape: Shape, given: Mapping[str, Any])
 def pull_back(
     kernels: Kernels,
     shape: Shape,
-    problems: Sequence[Array | None],
+    problems: Sequence[Any],
     x: Sequence[Array],
     cotangents: Sequence[Array | None],
     *,

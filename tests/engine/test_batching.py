@@ -138,8 +138,9 @@ def test_new_values_never_compile_again(batch, caplog):
     assert compilations(1, 4, 0.2) == 0
 
 
-def test_no_lapack_call_is_batched_on_the_cpu():
+def test_no_lapack_call_is_batched_on_the_cpu(monkeypatch):
     """Two at once can hang a two-core machine."""
+    monkeypatch.setenv("JAXSPARSE_NATIVE", "0")
 
     def gradient(A, y):
         return jax.grad(lambda y: js.htp(A, y, 5, normalize=False).x.sum())(y)

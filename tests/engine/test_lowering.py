@@ -75,7 +75,8 @@ def test_a_batch_of_matrices_stays_a_batch_beside_a_shared_array(shared):
 
 
 @pytest.mark.parametrize(("name", "k"), [("omp", 3), ("ols", 3), ("iht", 512), ("tuned_ist", 0)])
-def test_a_tpu_is_asked_for_no_64_bit_bitcast(name, k, x64):
+def test_a_tpu_is_asked_for_no_64_bit_bitcast(name, k, x64, monkeypatch):
+    monkeypatch.setenv("JAXSPARSE_NATIVE", "0")
     gradient = jax.grad(lambda A, y: solver(name, k)(A, y).x.sum())
     tpu, cpu = (
         lowered_text(gradient, on, (600, 2048), (600,), dtype=float) for on in ("tpu", "cpu")

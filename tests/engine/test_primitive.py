@@ -65,11 +65,7 @@ def test_everything_else_gets_the_definition(kernels):
 
     assert has_kernel(js.tuned_two_stage)
     assert not any(has_kernel(solve, platform) for platform in ("cuda", "tpu"))
-    assert not has_kernel(lambda A, y: solve(A, 1j * y))
     assert not has_kernel(lambda A, y: solve(js.operators.as_operator(A), y))
-    assert not has_kernel(lambda A, y: js.somp(A, y, 2))
-    for option in ({"history": True}, {"keep": [0]}, {"nonnegative": True}):
-        assert not has_kernel(partial(js.omp, k=2, **option))
     assert KERNEL not in jax.export.export(jax.jit(solve))(A, YS).mlir_module()
     assert has_kernel(solve)
 
@@ -124,30 +120,23 @@ def test_calls_from_many_threads(kernels):
     ("change", "words"),
     [
         ({"y": YS[None, :, :-1]}, "this y"),
-        ({"y": YS[None].astype(np.int32)}, "this y"),
-        ({"A": A}, "this A"),
+        ({"y": YS[None].astype(np.complex64)}, "this y"),
+        ({"A": A[None]}, "this A"),
         ({"x0": YS[None]}, "this x0"),
         ({"signals": 4}, "this y"),
-        ({"slots": 25}, "this max_k"),
+        ({"max_k": 25}, "this max_k"),
         ({"l": -1}, "this l"),
-        ({"method": "lasso"}, "this max_k"),
+        ({"method": "lasso", "channels": 2}, "this block"),
+        ({"group_count": 3}, "this groups"),
         ({"observed": np.ones((1, 2, 1), bool)}, "this observed"),
         ({"method": "other"}, "no kernel"),
     ],
 )
 def test_a_wrong_call_of_a_kernel_is_an_error(change, words, kernels):
-    numbers = dict.fromkeys(("k", "max_steps"), np.ones((1, 1), np.int32))
-    call = {"A": A[None], "y": YS[None], "x0": None, "observed": None, "numbers": numbers}
-    call |= {
-        "signals": 3,
-        "slots": 2,
-        "method": "omp",
-        "l": 0,
-        "normalize": True,
-        "keep_best": True,
-    }
+    given = {"A": A[None, None], "y": YS[None], "k": np.ones((1, 1), np.int32), "max_k": 2} | change
+    shape = calls.Shape(1, given.get("signals", 3), *A.shape, given.get("channels", 1), slots=2)
     with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match=words):
-        jax.block_until_ready(calls.solve(kernels, **call | change))
+        jax.block_until_ready(calls.solve(kernels, given.get("method", "omp"), shape, given))
 
 
 @pytest.mark.skipif(sys.platform != "linux" or "LD_PRELOAD" in os.environ, reason="limits memory")
@@ -242,6 +231,20 @@ def test_without_kernels_calls_work_and_info_says_why(
     np.testing.assert_allclose(solve(A, YS), X, atol=1e-5)
 
 
+@pytest.mark.parametrize("avx2", ["missing", "damaged"])
+def test_the_portable_kernels_serve_without_the_others(avx2, kernels, fresh_loader, monkeypatch):
+    opened = loader._opened
+
+    def only_portable(variant):
+        if variant != "portable":
+            raise FileNotFoundError if avx2 == "missing" else AttributeError
+        return opened(variant)
+
+    monkeypatch.setattr(loader, "_opened", only_portable)
+    assert loader.kernels("1").variant == "portable"
+    np.testing.assert_allclose(solve(A, YS), X, atol=1e-5)
+
+
 def test_info_names_the_kernels_and_a_bad_setting(kernels, monkeypatch, capsys):
     assert main(["info"]) == 0 and f"in use ({kernels.variant})" in capsys.readouterr().out
     monkeypatch.setenv("JAXSPARSE_NATIVE", "off")
@@ -256,7 +259,7 @@ def test_the_command_line_keeps_programs_where_it_can(writable, tmp_path):
         (tmp_path / "cache").touch()
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
     del environment["JAX_COMPILATION_CACHE_DIR"]
-    command = "-m jaxsparse recover problem.npz:A problem.npz:y -k 2 --solver mp -o x.npy"
+    command = "-m jaxsparse recover problem.npz:A problem.npz:y -k 2 --solver stomp -o x.npy"
     for _ in range(1 + writable):
         run = partial(
             subprocess.run, cwd=tmp_path, env=environment, capture_output=True, check=True

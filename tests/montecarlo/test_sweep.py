@@ -236,3 +236,18 @@ def test_one_delta_at_several_sizes_draws_no_phase_diagram(tmp_path):
     config = {"solvers": [lambda A, y: y @ A], "m": [3, 6, 10], "delta": 0.3, "k": [1, 2]}
     assert len(mc.sweep(config | {"trials": 1}, tmp_path)) == 6
     assert [path.name for path in tmp_path.glob("*.png")] == ["success.png"]
+
+
+def test_the_command_draws_in_other_processes_that_need_no_jax(tmp_path):
+    (tmp_path / "small.toml").write_text(
+        'solvers = ["omp"]\nm = 8\nn = [16, 32]\nk = [1, 2, 6]\ntrials = 3\n'
+    )
+    command = [sys.executable, "-X", "importtime", "-m", "jaxsparse", "sweep", "small.toml"]
+    done = subprocess.run([*command, "-qo", "out"], cwd=tmp_path, capture_output=True, text=True)
+    imported = [line.rpartition("|")[2].strip() for line in done.stderr.splitlines()]
+    assert done.returncode == 0 and all(
+        s.startswith("import time") for s in done.stderr.splitlines()
+    )
+    assert imported.count("jax") == imported.count("matplotlib") == 1
+    written = {path.name for path in (tmp_path / "out").iterdir()}
+    assert {"transitions.csv", "success.png", "success.pdf", "phase.png", "phase.pdf"} <= written

@@ -37,6 +37,7 @@ def assert_close(found, expected, rtol):
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:a solve ran out of steps")
 def test_with_options(case, x64):
     A, y, *others = case.problems(double=True)
     gradient = jax.grad(lambda A, y: loss_of(case.solve_all(A, y, *others)), (0, 1))

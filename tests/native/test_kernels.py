@@ -109,6 +109,16 @@ def test_many_signals_on_a_gram_matrix(name, options, x64):
     np.testing.assert_allclose(ours.values, defined.values, rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.parametrize("size", [2, 3, 8])
+@pytest.mark.parametrize("name", ["omp", "htp"])
+def test_consecutive_blocks_are_groups_like_any_others(name, size):
+    A, _, ys = problem(60, 13 * 8 * 3, 9, batch=(5,), noise=0.1)
+    order = np.random.default_rng(0).permutation(A.shape[1])
+    shuffled = getattr(js, name)(A[:, order], ys, 3, groups=order // size)
+    found = getattr(js, name)(A, ys, 3, groups=size)
+    np.testing.assert_allclose(np.asarray(found.x)[:, order], shuffled.x, atol=1e-4)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("normalize", [True, False])
 @pytest.mark.parametrize(("m", "rank"), [(30, 7), (30, 19), (20, 20)])

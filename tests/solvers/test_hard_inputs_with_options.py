@@ -12,7 +12,9 @@ from jaxsparse import Status
 
 M, N, K = 96, 128, 3
 A = problem(M, N, K)[0]
-PHASES = np.exp(1j * np.arange(N)).astype(np.complex64)
+PHASES = np.resize(
+    np.complex64([1, 1j, -1, -1j, 1j]), N
+)  # whose products are exact, so that ties stay
 
 
 def signal(atoms=(7, 50, 90), values=(1.0, 1.1, 1.2)):

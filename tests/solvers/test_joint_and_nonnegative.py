@@ -46,7 +46,7 @@ def test_joint_basis_pursuit_and_its_gradient(sigma, x64):
     A, _, Y = channels(10, 16, 2, 2)
     solve = partial(js.basis_pursuit, sigma=sigma, gap_tol=1e-11)
     found = solve(A, Y, joint=True)
-    assert found.ok.all() and (found.support == found.support[0]).all()
+    assert found.ok.all() and (found.support[1] == found.support[0]).all()
     np.testing.assert_allclose(found.x, as_one_signal(solve, A, Y)[0], atol=1e-6)
     check_grads(lambda Y: solve(A, Y, joint=True).x, (Y,), 1, ["rev"], 1e-3, 1e-3, eps=1e-4)
 

@@ -1,7 +1,6 @@
 """Each solver against independent readings, in 64 bits."""
 
 import itertools
-import os
 from functools import partial
 
 import jax
@@ -16,7 +15,7 @@ import jaxsparse as js
 pytestmark = pytest.mark.usefixtures("x64", "both_paths")
 
 STEPS = 25
-WITHOUT_KERNEL = ("mp", "romp", "stomp", "foba", "half_thresholding")
+WITHOUT_KERNEL = ("stomp", "foba", "half_thresholding")
 VARIANTS = [
     ("ost", {}),
     ("mp", {}),
@@ -39,10 +38,7 @@ VARIANTS = [
 
 
 def steps_of(solve):
-    """The solution, and each step's x and residual norm. A kernel keeps no history."""
-    if os.environ.get("JAXSPARSE_NATIVE") != "0":
-        cut_short = [solve(max_steps=t + 1, iterate="last") for t in range(STEPS)]
-        return cut_short[-1], [s.x for s in cut_short], [s.residual_norm for s in cut_short]
+    """The solution, and each step's x and residual norm."""
     solution = solve(max_steps=STEPS, iterate="last", history=True)
     history = jax.device_get(solution.history)
     iterates = np.zeros((STEPS, solution.n), history.values.dtype)
@@ -53,7 +49,7 @@ def steps_of(solve):
 @pytest.mark.parametrize(("name", "options"), VARIANTS, ids=str)
 @pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.complex128, marks=pytest.mark.slow)])
 def test_follows_the_paper_step_by_step(name, options, dtype, monkeypatch):
-    if dtype == np.complex128 or name in WITHOUT_KERNEL:
+    if name in WITHOUT_KERNEL:
         monkeypatch.setenv("JAXSPARSE_NATIVE", "0")
     k, recovered, compared = 8, [], 0
     for seed, (true_k, noise) in enumerate([(8, 0), (8, 1e-3), (8, 0.05), (20, 0)] * 4):

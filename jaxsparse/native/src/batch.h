@@ -61,7 +61,7 @@ class MatrixSolver {
   // The vectors that make a pass over A as fast as a matrix product. The cache needs fewer.
   Size rows_per_pass() const {
     const double size = bytes(A_.m, A_.n);
-    return (size <= 16 * kMegabyte ? 2 : size <= 128 * kMegabyte ? 4 : 8) * kTileRows<S>;
+    return (size <= 16 * kMegabyte ? 2 : size <= 128 * kMegabyte ? 4 : 8) * kTileRows<Real<S>>;
   }
 
   // One product gives the correlations of a block of signals, and then each runs alone.

@@ -12,6 +12,7 @@ namespace jaxsparse {
 class Groups {
  public:
   const Size count;
+  bool are_halvable;  // whether they are consecutive blocks, all of one size that is a power of two
 
   Groups(const int32_t* labels, Size n, Size count)
       : count(count), labels_(labels), starts_(count + 2), members_(n), rooms_(count + 1) {
@@ -22,6 +23,9 @@ class Groups {
     std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
     Support next = starts_;
     for (Size j = 0; j < n; ++j) members_[next[label_of(j)]++] = int32_t(j);
+    const Size size = n / count;
+    are_halvable = size * count == n && (size & (size - 1)) == 0;
+    for (Size j = 0; are_halvable && j < n; ++j) are_halvable = label_of(j) == j / size;
   }
 
   // `count` for an atom in no group.

@@ -148,7 +148,8 @@ class Fitter {
       const int32_t index = support[place];
       if (!A_.gram) dots(atoms[place], ordered_.data(), factor_.size, A_.m, side_.data());
       for (Size i = 0; i < factor_.size && A_.gram; ++i) side_[i] = A_.gram[index][order_[i]];
-      if (!factor_.gain(side_.data(), energy(atoms[place], A_.m))) return false;
+      const T whole = A_.gram ? A_.energies[index] : energy(atoms[place], A_.m);
+      if (!factor_.gain(side_.data(), whole)) return false;
       for (Size c = 0; c < channels_; ++c) matches_[c][index] = dot(atoms[place], y_[c], A_.m);
       places_.push_back(place);
       enter(place);

@@ -109,7 +109,8 @@ template <class S>
     for (Size c = 0; c < structure.channels; ++c) {
       Vector<T> entries = load(z[c] + at);
       if constexpr (kIsComplex<S>) {
-        total += Pairs<T>::squared(entries, load(z[c] + at + kLanes<S>));
+        const Vector<T> more = load(z[c] + at + kLanes<S>);
+        total += Pairs<T>::sums(entries * entries, more * more);
       } else {
         if (structure.nonnegative) entries = entries < 0 ? Vector<T>{} : entries;
         total += as_they_are ? entries : entries * entries;
@@ -128,13 +129,13 @@ class Selector {
 
  public:
   explicit Selector(const Dictionary<S>& A)
-      : A_(A), of_atoms_(A.n), of_groups_(A.groups ? A.groups->count + 1 : 0) {}
+      : A_(A), of_atoms_(A.n + 2 * kLanes<T>), of_groups_(A.groups ? A.groups->count + 1 : 0) {}
 
   // An atom. With groups, it is the first that lies in a strongest one.
   int32_t strongest(View<const S> z) {
     const T* scores = scores_on(z);
     if (!A_.groups) return jaxsparse::strongest(scores, A_.n);
-    return first_atom_with(scores[jaxsparse::strongest(scores, A_.groups->count)]);
+    return first_atom_like(jaxsparse::strongest(scores, A_.groups->count));
   }
 
   [[gnu::noinline]] void largest(View<const S> z, Size count, Support& support) {
@@ -191,11 +192,21 @@ class Selector {
  private:
   bool is_plain() const { return !kIsComplex<S> && A_.channels == 1 && !A_.groups; }
 
-  [[gnu::noinline]] int32_t first_atom_with(T score) const {
-    for (int32_t j = 0; j < A_.n; ++j) {
-      if (of_groups_[A_.groups->label_of(j)] == score && A_.scale[j] > 0) return j;
+  // Of all groups that score as this one does.
+  [[gnu::noinline]] int32_t first_atom_like(Size group) const {
+    const Groups& groups = *A_.groups;
+    const T *scores = of_groups_.data(), score = scores[group];
+    int32_t first = int32_t(A_.n);
+    Bits<T> ties = 0;
+    for (Size other = group; other < groups.count; ++other) ties += scores[other] == score;
+    for (; ties > 0; ++group) {
+      if (scores[group] != score) continue;
+      const auto is_usable = [&](int32_t j) { return A_.scale[j] > 0; };
+      const int32_t* found = std::find_if(groups.begin(group), groups.end(group), is_usable);
+      if (found != groups.end(group)) first = std::min(first, *found);
+      --ties;
     }
-    return 0;
+    return first < A_.n ? first : 0;
   }
 
   [[gnu::noinline]] void add_group(Size group, Support& support) const {
@@ -209,12 +220,23 @@ class Selector {
   const T* scores_on(View<const S> z) {
     if (is_plain() && !A_.nonnegative) return parts_of(z[0]);
     const T* scores = scores_of<S>(z, A_.n, A_, of_atoms_.data());
-    return A_.groups ? summed_by_group(scores) : scores;
+    return A_.groups ? summed_by_group() : scores;
   }
 
-  [[gnu::noinline]] const T* summed_by_group(const T* scores) {
+  [[gnu::noinline]] const T* summed_by_group() {
+    T* scores = of_atoms_.data();
+    const Size count = A_.groups->count;
+    if (A_.groups->are_halvable) {
+      for (Size size = A_.n / 2; size >= count; size /= 2) {
+        for (Size at = 0; at < size; at += kLanes<T>) {
+          store(scores + at,
+                Pairs<T>::sums(load(scores + 2 * at), load(scores + 2 * at + kLanes<T>)));
+        }
+      }
+      return std::copy_n(scores, count, of_groups_.data()) - count;
+    }
     const int32_t* member = A_.groups->begin(0);
-    for (Size group = 0; group < A_.groups->count; ++group) {
+    for (Size group = 0; group < count; ++group) {
       T total = 0;
       for (; member != A_.groups->end(group); ++member) total += scores[*member];
       of_groups_[group] = total;

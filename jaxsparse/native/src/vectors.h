@@ -65,7 +65,7 @@ template <class T, int kBytes = kVectorBytes, class Join>
   }
 }
 
-// Arithmetic on the complex numbers in a vector of T.
+// Arithmetic on neighbouring lanes of a vector of T, such as the parts of complex numbers.
 template <class T, class Lanes = std::make_index_sequence<kLanes<T>>>
 struct Pairs;
 template <class T, size_t... kLane>
@@ -74,9 +74,8 @@ struct Pairs<T, std::index_sequence<kLane...>> {
   static Vector<T> conjugated(Vector<T> v) { return v * Vector<T>{T(kLane % 2 ? -1 : 1)...}; }
   static Vector<T> times_i(Vector<T> v) { return -conjugated(swapped(v)); }
 
-  // |z|² for the numbers of two vectors, in their order.
-  static Vector<T> squared(Vector<T> first, Vector<T> second) {
-    const Vector<T> a = first * first, b = second * second;
+  // The sum of each pair of two vectors, in their order.
+  static Vector<T> sums(Vector<T> a, Vector<T> b) {
     constexpr size_t kCount = sizeof...(kLane);
     return Vector<T>{(2 * kLane < kCount ? a : b)[2 * kLane % kCount]...} +
            Vector<T>{(2 * kLane < kCount ? a : b)[2 * kLane % kCount + 1]...};
