@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
@@ -23,6 +24,7 @@ from jaxsparse.engine.placement import (
 )
 from jaxsparse.engine.plan import Plan, Workload, plan_for
 from jaxsparse.native import loader
+from jaxsparse.native.polling import interruptible
 from jaxsparse.operators.algebra import Operator
 from jaxsparse.steps.algorithm import Algorithm
 from jaxsparse.steps.index import Searchable
@@ -98,6 +100,10 @@ def _on_one_device(
 ) -> list[Array]:
     if kernels:
         return by_kernel(kernels, job, leaves)
+    # Ctrl-C counts from a program's first look at it, which must not wait for the work on A.
+    cap: Any = job.operands(range(len(leaves))).request.max_steps
+    start = interruptible(jnp.int32(0), *leaves)
+    leaves = tuple(leaf + start if i == cap else leaf for i, leaf in enumerate(leaves))
     settings, (source, request, _) = job.settings, job.operands(leaves)
     if not job.grid.axes:
         storage = _plan(settings, source, request, 1, on_cpu, columns).storage

@@ -86,7 +86,9 @@ def _level(attach: Callable[..., Solution], goal: Goal, solution: Solution) -> A
 
     def miss(level: Array, goal: Any, solution: Solution) -> Array:
         lasso = goal._replace(penalty=goal.penalty.times(level))
-        return safe_norm(attach(lasso, solution).residual_norm.ravel()) - goal.radius
+        norms = attach(lasso, solution).residual_norm.ravel()  # of the channels
+        size = power_of_two_near(lax.stop_gradient(norms).max())
+        return size * safe_norm(norms / size) - goal.radius
 
     def response(level: Array, arguments: Any, tangents: Any) -> Array:
         slope = jax.jvp(lambda level: miss(level, *arguments), (level,), (jnp.ones_like(level),))[1]

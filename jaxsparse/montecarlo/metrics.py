@@ -27,7 +27,7 @@ _TAKEN = (*_FIELDS, *_PARAMETERS, *Outcomes._fields, *MEASURES, "seconds")
 
 
 class Answers(NamedTuple):
-    """A solver's, with a row for each trial."""
+    """A solver's, with a row for each trial and a column for each cell."""
 
     x: Any
     residual: Any
@@ -47,7 +47,8 @@ class Judge(NamedTuple):
     def functions(self) -> dict[str, Metric]:
         return {name: metric for name, metric in self.metrics.items() if metric}
 
-    def columns(self, trials: range, answers: Answers, x: Any) -> dict[str, Any]:
+    def columns(self, answers: Answers, x: Any) -> dict[str, Any]:
+        """Each measure, with the axes of trials and cells that the answers have."""
         found, true = (answers.x != 0) & np.isfinite(answers.x), x != 0
         hits, chosen, wanted = (mask.sum(axis=-1) for mask in (found & true, found, true))
         with np.errstate(all="ignore"):
@@ -65,7 +66,7 @@ class Judge(NamedTuple):
         measures |= {"seconds": answers.seconds} if "seconds" in self.metrics else {}
         success = exact if self.success == "support" else error <= self.tolerance
         floats = {name: np.asarray(values, float) for name, values in measures.items()}
-        return {"trial": np.array(trials), "success": success, **floats}
+        return {"success": success, **floats}
 
     def own_columns(self, A: Any, x: np.ndarray, y: np.ndarray, found: np.ndarray) -> Columns:
         def values(name: str, metric: Metric) -> np.ndarray:

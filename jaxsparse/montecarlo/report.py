@@ -127,7 +127,10 @@ def _draw(stem: Path, plot: str, panels: Panels, options: dict[str, str]) -> Non
         row, column = divmod(i, across)
         place = np.add(_FRAME, [column, down - 1 - row, 0, 0]) / ([across, down] * 2)
         drawn.append(getattr(figures, plot)(rows, ax=figure.add_axes(tuple(place)), **options))
-        drawn[-1].set_title(title, parse_math=False, y=1)  # a given place spares a trial drawing
+        # Text at a given place spares measuring every tick label, which is a third of the time.
+        drawn[-1].set_title(title, parse_math=False, y=1)
+        drawn[-1].xaxis.set_label_coords(0.5, -0.095)
+        drawn[-1].yaxis.set_label_coords(-0.135 / (0.8 if plot == "phase_diagram" else 1), 0.5)
     if plot != "phase_diagram":
         _put_legends_beside(figure, drawn, across)
     for suffix in ("png", "pdf"):

@@ -194,13 +194,16 @@ class Bench:
             ]
             x, y = self._signals[cells[0].signal_kind](self._key, first, A, *settings)
             truths = fetched(x, mesh)[:count]
-            for task, i, answers in self._solved(tasks, cells, count, A, x, y):
-                _check_statuses(task, answers.status)
-                columns = self._judge.columns(trials, answers, truths[:, i])
-                if self._judge.functions:
-                    problems = programs.on_host(A, mesh), truths[:, i], fetched(y, mesh)[:count, i]
-                    columns |= self._judge.own_columns(*problems, answers.x)
-                yield task, columns
+            for own, answers in self._solved(tasks, cells, count, A, x, y):
+                judged = self._judge.columns(answers, truths[:, list(own)])
+                for place, (i, task) in enumerate(own.items()):
+                    _check_statuses(task, answers.status[:, place])
+                    columns = {"trial": np.arange(trials.start, trials.stop)}
+                    columns |= {name: values[:, place] for name, values in judged.items()}
+                    if self._judge.functions:
+                        signals = truths[:, i], fetched(y, mesh)[:count, i], answers.x[:, place]
+                        columns |= self._judge.own_columns(programs.on_host(A, mesh), *signals)
+                    yield task, columns
 
     def _side_by_side(self, tasks: Sequence[Task]) -> Iterator[list[Any]]:
         """The cells of the tasks, in the groups that are drawn at once, filled up with None."""
@@ -213,8 +216,8 @@ class Bench:
 
     def _solved(
         self, tasks: Sequence[Task], cells: list[Any], count: int, *problems: Any
-    ) -> Iterator[tuple[Task, int, Answers]]:
-        """Each task, its place among the cells, and its answers to the first `count` trials."""
+    ) -> Iterator[tuple[dict[int, Task], Answers]]:
+        """Some tasks by their places among the cells, and their answers to `count` trials."""
         wanted = set(tasks)
         for entrant in dict.fromkeys(task.entrant for task in tasks):
             row = [task if (task := Task(entrant, cell)) in wanted else None for cell in cells]
@@ -223,11 +226,12 @@ class Bench:
                 counts = (_each(row, np.int32, f) for f in (lambda t: t.k, self._max_steps.get))
                 solve = partial(programs.solve_by_kernel, self._solvers[own[0][1]], self._mesh)
                 found = self._warm(own[0][1], partial(solve, *problems, *counts))
-                yield from ((t, i, Answers(*(a[:count, i] for a in found))) for i, t in own)
+                places = slice(None) if len(own) == len(cells) else [i for i, _ in own]
+                yield dict(own), Answers(*(a[:count, places] for a in found))
                 continue
             for i, task in own:
                 found = self._solved_alone(task, i, count, problems)
-                yield task, i, Answers(*(a[:count] for a in found))
+                yield {i: task}, Answers(*(a[:count, None] for a in found))
 
     def _solved_alone(self, task: Task, place: int, count: int, problems: Any) -> Answers:
         solve = partial(self._solvers[task], count, *problems, np.int32(place), np.int32(task.k))

@@ -27,6 +27,7 @@ def press_ctrl_c():
 calls = {
     "direct": lambda steps: solve(A, steps),
     "jit": jax.jit(lambda steps: solve(A, steps)),
+    "on a thread": jax.jit(lambda steps: solve(A @ (A.T @ A), steps)),  # as XLA runs costly ones
     "definition": lambda steps: solve(js.operators.as_operator(A), steps),
     "loop": jax.jit(many_short_solves),
 }
@@ -55,5 +56,5 @@ def test_ctrl_c_ends_every_kind_of_call_but_not_under_a_handler_of_the_users_own
     done = subprocess.run(
         [sys.executable, "-c", SCRIPT], capture_output=True, text=True, timeout=200
     )
-    kinds = ("direct", "jit", "definition", "loop", "own handler")
+    kinds = ("direct", "jit", "on a thread", "definition", "loop", "own handler")
     assert done.stdout.splitlines() == [f"{kind} True" for kind in kinds], done.stderr

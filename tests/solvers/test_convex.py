@@ -451,3 +451,14 @@ def test_reweighting_follows_its_papers():
 def test_errors_name_the_cause(call, words):
     with pytest.raises((TypeError, ValueError), match=words):
         call(*problem(M, N, 3)[::2])
+
+
+def test_dependent_kept_columns_leave_room_for_the_rest(both_paths, x64):
+    A, _, ys = problem(12, 30, 12, dtype=np.float64, batch=(20,))
+    repeated = np.c_[A, A[:, 0], 0 * A[:, 0]]
+    found = js.basis_pursuit(repeated, ys, keep=[0, 30, 31])
+    assert (found.status == Status.CONVERGED).all() and (found.residual_norm < 1e-10).all()
+    for x, y in zip(np.asarray(found.x), ys, strict=True):
+        costs = np.tile(np.arange(30) > 0, 2)
+        least = linprog(costs, A_eq=np.c_[A, -A], b_eq=y).fun
+        assert abs(x[1:30]).sum() == pytest.approx(least)

@@ -32,9 +32,13 @@ class MatrixSolver {
   void solve() {
     const Size n = A_.n;
     const bool can_copy = A_.finite && bytes(A_.m, n) <= kMostCopyBytes;
-    const bool uses_gram = can_copy && !own_patterns_ && 2 * steps_ >= n &&
-                           signals_ * A_.channels >= kLeastGramSignals && batch_.method != "ols" &&
-                           !batch_.is_convex() && bytes(n, n) <= kMostGramBytes * kParts<S>;
+    // OMP also saves its basis, so on a large matrix a few long solves are enough.
+    const bool long_omp = batch_.method == "omp" && signals_ >= kLeastLongSolves && steps_ >= n &&
+                          bytes(A_.m, n) >= kMegabyte / 2;
+    const bool many = signals_ * A_.channels >= kLeastGramSignals && 2 * steps_ >= n;
+    const bool uses_gram = (many || long_omp) && can_copy && !own_patterns_ &&
+                           batch_.method != "ols" && !batch_.is_convex() &&
+                           bytes(n, n) <= kMostGramBytes * kParts<S>;
     if (uses_gram || (can_copy && 4 * total_atoms_ >= n)) system_.store_atoms();
     if (uses_gram) A_.store_gram();
 
@@ -54,7 +58,7 @@ class MatrixSolver {
   static constexpr double kMostCopyBytes = 512 * kMegabyte, kMostGramBytes = 128 * kMegabyte;
   static constexpr double kLaneBytes = 64 * kMegabyte;  // for the problems in flight on a thread
   static constexpr Size kMostRows = 48;
-  static constexpr Size kLeastGramSignals = 32;
+  static constexpr Size kLeastGramSignals = 32, kLeastLongSolves = 8;
 
   static double bytes(Size rows, Size columns) { return double(rows) * columns * sizeof(S); }
 

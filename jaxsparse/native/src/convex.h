@@ -11,11 +11,11 @@ namespace jaxsparse {
 template <class T>
 class Convex : public Pursuit<T> {
  public:
-  Convex(const Dictionary<T>& A, Size capacity)
+  explicit Convex(const Dictionary<T>& A)
       : A_(A),
         downward_(A.nonnegative ? 0 : -1),
-        active_(A.m, capacity),
-        held_(A, capacity + candidate_count()),
+        active_(A.m, std::max<Size>(std::min(A.m, A.n) - (A.kept ? A.kept->rank() : 0), 1)),
+        held_(A, active_.capacity() + candidate_count()),
         weights_(A.n),
         true_residual_(A.m),
         promise_(A.n),

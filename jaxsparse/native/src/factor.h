@@ -25,7 +25,6 @@ class Factor {
     S* above = scratch_.data();
     for (Size i = 0; i < count; ++i) {
       const Size first = i / kBlock<S> * kBlock<S>;
-      if (first == i) end_if_interrupted();
       S* row = rows_[i];
       const T whole = std::real(row[i]);
       std::fill(row + count, row + round_up(count, kBlock<S>), S(0));

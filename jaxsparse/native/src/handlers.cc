@@ -251,6 +251,7 @@ ffi::Error guarded(ffi::RunId run, Work work, GiveUp give_up) {
                       "out of memory for a solver's work space");
   } catch (const Interrupted& error) {
     if (give_up()) return ffi::Error::Success();
+    Interrupts::let_python_notice();
     return ffi::Error(ffi::ErrorCode::kCancelled, error.what());
   } catch (const std::exception& error) {
     return ffi::Error::InvalidArgument(error.what());

@@ -16,6 +16,7 @@
 #include <cstdint>
 #include <mutex>
 #include <stdexcept>
+#include <thread>
 
 namespace jaxsparse {
 
@@ -42,6 +43,12 @@ class Interrupts {
            Clock::now() - confirmed_at_.load() < kGrace;
   }
 
+  // Python may be waiting for this program on another thread, and looks for signals only now and
+  // then. It must see Ctrl-C before it sees an error.
+  static void let_python_notice() {
+    if (holds == 0) std::this_thread::sleep_until(confirmed_at_.load() + kGrace);
+  }
+
   // A program may call many kernels, and a signal between two of them must still count.
   static void work_for(int64_t run) {
     const auto now = Clock::now();
@@ -57,7 +64,7 @@ class Interrupts {
  private:
   using Clock = std::chrono::steady_clock;
   static constexpr std::chrono::seconds kLongestPause{60};  // after which an id may be used again
-  static constexpr std::chrono::milliseconds kBetweenChecks{100}, kGrace{500};
+  static constexpr std::chrono::milliseconds kBetweenChecks{100}, kGrace{400};
 
   struct Run {
     int64_t id, signals_at_start;

@@ -41,6 +41,7 @@ class Kept {
   [[gnu::noinline]] ~Kept() = default;
 
   Size count() const { return indices.size(); }
+  Size rank() const { return basis_.factor.size; }
 
   // Takes the span out of y, and gives its coordinates there.
   void remove_from(const S* y, S* coordinates, S* out) const {
@@ -78,12 +79,9 @@ class Kept {
            std::adjacent_find(atoms.begin(), atoms.end()) == atoms.end();
   }
 
-  Size rank() const { return basis_.factor.size; }
-
   void span_the_atoms() {
     const Rows<S> atoms(count(), whole.m);
     for (Size i = 0; i < count(); ++i) {
-      end_if_interrupted();
       units_[i] = 1 / whole.lengths[indices[i]];
       scale_row(units_[i], whole.atom(indices[i], atoms[i]), whole.m, atoms[i]);
       if (rank() < whole.m) basis_.extend(atoms[i], 1);

@@ -78,7 +78,8 @@ class BasisPursuit final : public Convex<T> {
     sigma_ = problem.sigma / problem.y_scale;
     this->rows_ = sigma_ == 0 ? A_.row_weights.data : nullptr;
     this->begin(problem);
-    floor_ = kRankCutoff * kEpsilon<T> * this->residual_norm();
+    y_norm_ = this->residual_norm();
+    floor_ = kRankCutoff * kEpsilon<T> * y_norm_;
     low_ = 0;
     high_ = Base::kInfinity;
     T top = 0, largest = 0;
@@ -104,7 +105,7 @@ class BasisPursuit final : public Convex<T> {
         (at_limit ? true_norm : this->drift() + std::abs(r_norm - sigma_)) + kEpsilon<T> * size;
     const bool feasible = true_norm <= sigma_ * (1 + problem_->gap_tol) + 4 * floor_;
     const bool resolved = cost == 0 || r_norm * miss <= doubt * cost;
-    const bool fits = this->slack() * size <= doubt * r_norm * r_norm;
+    const bool fits = this->slack() * size <= doubt * r_norm * r_norm && true_norm <= 2 * y_norm_;
     const bool plain = sigma_ == 0 && !A_.nonnegative;
     if ((converged && !(feasible && resolved)) || (stuck && !(fits && plain))) {
       outcome_.verdict = kInaccurate;
@@ -183,6 +184,7 @@ class BasisPursuit final : public Convex<T> {
   }
 
   T sigma_ = 0;
+  T y_norm_ = 0;          // on the weighted rows
   T floor_ = 0;           // a residual that counts as 0
   T low_ = 0, high_ = 0;  // levels at which the residual was below sigma, and above it
 };

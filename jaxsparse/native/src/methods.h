@@ -20,8 +20,8 @@ template <class S>
   if (method == "omp" && A.groups) return new RefittingOmp<S>(A, k);
   if constexpr (!kIsComplex<S>) {
     if (method == "omp" && A.nonnegative) return new NonnegativeOmp<S>(A, k, ahead);
-    if (method == "lasso") return new Lasso<S>(A, settings.max_k);
-    if (method == "basis_pursuit") return new BasisPursuit<S>(A, settings.max_k);
+    if (method == "lasso") return new Lasso<S>(A);
+    if (method == "basis_pursuit") return new BasisPursuit<S>(A);
   }
   if (method == "omp") return new Omp<S>(A, k, ahead);
   if (method == "ols") return new Ols<S>(A, k);

@@ -13,6 +13,9 @@ namespace jaxsparse {
 // A longer sum is cut in halves. Added one by one, equal terms would all round the same way.
 constexpr Size kLongestSum = 1024;
 
+// A product of this many multiplications is worth a look at Ctrl-C.
+constexpr Size kLongProduct = 1 << 16;
+
 template <class S>
 Size middle_of(Size first, Size end) {
   return first + round_up((end - first) / 2, kBlock<S>);
@@ -47,6 +50,7 @@ template <int kLeft, class S>
 [[gnu::noinline]] void dot_rows(const S* const* left, RowList<S> rows, Size first, Size end,
                                 Size width, View<S> out) {
   constexpr int kRight = (kLeft == 1 ? 8 : 4) / kParts<S>;
+  if ((end - first) * width > kLongProduct) end_if_interrupted();
   for (Size j = first; j < end; j += kRight) {
     const S* right[kRight];
     S tile[kLeft][kRight];
@@ -71,7 +75,6 @@ template <class S>
 [[gnu::noinline]] void gram_of(RowList<S> rows, Size count, Size width, View<S> out) {
   Size i = 0;
   for (; i + 3 <= count; i += 3) {
-    end_if_interrupted();
     const S* left[] = {rows[i], rows[i + 1], rows[i + 2]};
     dot_rows<3>(left, rows, i, count, width, out.from(i));
   }
@@ -153,6 +156,7 @@ template <Size kWidth, class S, class Use>
 template <class S>
 [[gnu::noinline]] void subtract_rows(const S* start, const S* weights, RowList<S> rows, Size count,
                                      Size width, S* out) {
+  if (count * width > kLongProduct) end_if_interrupted();
   const auto write = [out](Size at, Vector<S> rest) { store(out + at, rest); };
   for (Size at = 0; at < width; at += kStrip<S>) {
     if (kStrip<S> > kBlock<S> && at + kBlock<S> >= width) {

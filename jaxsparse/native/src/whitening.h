@@ -117,7 +117,6 @@ class Whitening {
 
     const Row<S> above(m);
     for (Size i = 0; i < m; ++i) {
-      end_if_interrupted();
       if (row_lengths[i] == 0) continue;
       for (Size l = 0; l < i; ++l) above[l] = upper[l][i];
       rows_[i][i] = 1;
@@ -157,7 +156,6 @@ class Whitening {
     }
     rows_ = Rows<S>(m, m);
     for (Size i = rank_ - 1; i >= 0; --i) {
-      end_if_interrupted();
       subtract_rows(dual[i], triangle[i] + i + 1, dual.from(i + 1), rank_ - i - 1, m, dual[i]);
       scale_row(1 / sizes[i], dual[i], m, dual[i]);
       for (Size at = 0; at < m; ++at) rows_[i][at] = S(dual[i][at]);

@@ -39,12 +39,17 @@ class ActiveSet(NamedTuple):
     basis: Float[Array, "slots m"]  # orthonormal rows with the atoms' span
     inverse: Float[Array, "slots slots"]  # from coordinates in the basis to coefficients
     residual: Float[Array, " m"]
+    room: Int[Array, ""]  # the most atoms that can be independent
 
     @staticmethod
-    def empty(slots: int, y: Float[Array, " m"]) -> "ActiveSet":
+    def empty(A: ex.Dictionary, y: Float[Array, " m"]) -> "ActiveSet":
+        slots = min(A.shape)
+        kept = 0 if A.kept is None else (A.kept.spectrum.values > 0).sum(dtype=jnp.int32)
         zeros, basis = jnp.zeros(slots, y.dtype), jnp.zeros((slots, y.size), y.dtype)
         inverse = jnp.zeros((slots, slots), y.dtype)
-        return ActiveSet(jnp.full(slots, -1, jnp.int32), zeros, zeros, basis, inverse, y)
+        return ActiveSet(
+            jnp.full(slots, -1, jnp.int32), zeros, zeros, basis, inverse, y, jnp.int32(slots) - kept
+        )
 
     def support(self, n: int) -> ex.Support:
         return jnp.where(self.indices < 0, n, self.indices)
@@ -64,7 +69,7 @@ class ActiveSet(NamedTuple):
             coordinates, rest = coordinates + more, rest - ex.matmul(more, self.basis)
         length = ex.norm(rest)
         apart = length > ex.rounding.RANK_CUTOFF * ex.epsilon(atom) * ex.norm(atom)
-        is_new = apart & (self.indices < 0).any()
+        is_new = apart & ((self.indices >= 0).sum() < self.room)
         return Split(ex.matmul(self.inverse, coordinates), rest, length, is_new)
 
     def with_atom(self, index: Array, value: Array, sign: Array, split: Split) -> "ActiveSet":

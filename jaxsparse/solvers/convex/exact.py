@@ -73,7 +73,7 @@ class ExactLasso(Lasso):
         return min(m, n)  # the most atoms that can be independent
 
     def init(self, A: Dictionary, problem: Problem) -> State:
-        active = ActiveSet.empty(problem.max_k, problem.y)
+        active = ActiveSet.empty(A, problem.y)
         if problem.x0 is not None:
             costs = self.on_atoms(A, problem)
             warm = _warm(A, costs, active, problem.x0)
@@ -151,7 +151,7 @@ class ExactPursuit(Pursuit):
 
     def init(self, A: Dictionary, problem: Problem) -> State:
         rows, costs = self._rows(A, problem), self.on_atoms(A, problem)
-        active = ActiveSet.empty(problem.max_k, rows * problem.y)
+        active = ActiveSet.empty(A, rows * problem.y)
         c, zero = A.rmv(rows * active.residual), jnp.zeros_like(problem.y_norm)
         priced = costs.weights > 0
         peak = jnp.where(priced, costs.pulls(c) / jnp.where(priced, costs.weights, 1), 0).max()
