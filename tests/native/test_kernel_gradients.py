@@ -60,6 +60,7 @@ def test_on_dependent_atoms_it_is_that_of_the_fit_of_least_norm(dtype, normalize
     assert_close(*both(jax.grad(loss, (0, 1)), A, y), rtol=2000 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 def test_against_finite_differences_to_second_order(x64):
     A, _, y = problem(12, 60, 3, dtype=np.complex128, batch=(2,), noise=0.05)
     check_grads(lambda A, y: loss_of(js.omp(A, y, 5, keep=KEEP[-1:])), (A, y), 2, eps=1e-6)
