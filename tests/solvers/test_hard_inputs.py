@@ -215,6 +215,9 @@ def test_containers_are_accepted_and_left_alone(name):
 )
 def test_short_atoms_count_without_normalizing(name, B, y, x):
     np.testing.assert_allclose(solve(name, B, y, len(x), normalize=False).x, x, rtol=1e-4)
+    if name == "mp":  # which in a large batch takes its steps on a Gram matrix
+        found = solve(name, B, np.tile(y, (40, 1)), len(x), normalize=False)
+        np.testing.assert_allclose(found.x[-1], x, rtol=1e-4)
 
 
 def test_dependent_atoms_without_normalizing_get_the_least_norm(x64):

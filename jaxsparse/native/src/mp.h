@@ -16,6 +16,8 @@ class Mp final : public Pursuit<S> {
         store_(A.atoms ? 0 : most_atoms + 1, A.m),
         atoms_(most_atoms + 1),
         z_(A.gram ? 1 : 0, A.n),
+        most_rows_(A.gram ? 0 : std::min(most_atoms, kMostGramEntries / A.n)),
+        gram_rows_(most_rows_, A.n),
         residual_(A.m) {}
 
   void start(const Problem<S>& problem) override {
@@ -24,6 +26,7 @@ class Mp final : public Pursuit<S> {
     outcome_.history.clear();
     outcome_.verdict = kRunning;
     outcome_.num_steps = 0;
+    known_rows_ = 0;
     std::copy_n(problem.y[0], A_.m, residual_.data());
     outcome_.residual_norm = norm(residual_.data(), A_.m);
   }
@@ -35,18 +38,26 @@ class Mp final : public Pursuit<S> {
 
   Size ask(View<S> vectors) override {
     std::copy_n(residual_.data(), A_.m, vectors[0]);
-    return running();
+    if (!running()) return 0;
+    if (!awaits_row()) return 1;
+    std::copy_n(atoms_[known_rows_], A_.m, vectors[1]);
+    return 2;
   }
 
-  // A Gram matrix updates the correlations, until its rounding could show in the smaller residual.
+  // Rows of the Gram matrix update the correlations, until rounding could show in the residual.
   void advance(View<S> z) override {
     constexpr int kMostUpdates = 1024;
+    if (awaits_row()) std::copy_n(z[1], A_.n, gram_rows_[known_rows_++]);
     const T least = outcome_.residual_norm * std::cbrt(kEpsilon<T>);
     for (int update = 0; update < kMostUpdates; ++update) {
       const int32_t chosen = selector_.strongest(z);
-      const S gain = step(chosen);
-      if (!A_.gram || !running() || outcome_.residual_norm < least) return;
-      subtract(z[0], gain, A_.gram[chosen], A_.n, z[0]);
+      const Support& support = outcome_.x.indices;
+      const Size slot = std::find(support.begin(), support.end(), chosen) - support.begin();
+      const S gain = step(chosen, slot);
+      // Only fresh correlations may end it, since rounding can hide those of short atoms.
+      if (outcome_.verdict != kRunning && update > 0) return void(outcome_.verdict = kRunning);
+      if (!running() || outcome_.residual_norm < least || !(A_.gram || slot < known_rows_)) return;
+      subtract(z[0], gain, A_.gram ? A_.gram[chosen] : gram_rows_[slot], A_.n, z[0]);
     }
   }
 
@@ -59,15 +70,17 @@ class Mp final : public Pursuit<S> {
   }
 
  private:
+  static constexpr Size kMostGramEntries = 1 << 20;
+
+  bool awaits_row() const { return known_rows_ < std::min(outcome_.x.size(), most_rows_); }
   bool unmet() const { return outcome_.residual_norm > problem_->goal; }
   bool running() const {
     return outcome_.verdict == kRunning && unmet() && outcome_.num_steps < problem_->max_steps;
   }
 
   // Gives the change in the atom's coefficient.
-  S step(int32_t chosen) {
+  S step(int32_t chosen, Size slot) {
     Sparse<S>& x = outcome_.x;
-    const Size slot = std::find(x.indices.begin(), x.indices.end(), chosen) - x.indices.begin();
     if (slot >= problem_->k) return outcome_.verdict = kSparsityReached, S(0);
     if (slot == x.size()) atoms_[slot] = A_.atom(chosen, A_.atoms ? nullptr : store_[slot]);
     const S match = dot(atoms_[slot], residual_.data(), A_.m);
@@ -102,6 +115,9 @@ class Mp final : public Pursuit<S> {
   Rows<S> store_;
   Row<const S*> atoms_;  // of the support
   Rows<S> z_;
+  const Size most_rows_;
+  Rows<S> gram_rows_;  // of the first atoms of the support, unless A has them all
+  Size known_rows_ = 0;
   Row<S> residual_;
 };
 
