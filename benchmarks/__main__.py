@@ -8,6 +8,7 @@ from importlib.metadata import version
 from importlib.util import find_spec
 
 from benchmarks import commands, convex, dictionaries, options, recovering, tables, training
+from benchmarks.accelerators import report as accelerators
 
 
 def main() -> None:
@@ -42,6 +43,8 @@ def main() -> None:
         "training": training.table,
         "dictionaries": dictionaries.table,
         "compiling": tables.compiling,
+        "accelerators": accelerators.table,
+        "accelerators-nearby": accelerators.nearby,
         "growth": tables.growth,
         "trial-growth": tables.trial_growth,
     }

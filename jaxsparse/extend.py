@@ -31,6 +31,7 @@ from jaxsparse.basics.parameters import (
     sign_constraint,
     weights_parameter,
 )
+from jaxsparse.basics.rare_work import rarely, short_loop
 from jaxsparse.engine.by_hand import Stepper
 from jaxsparse.engine.call import Linear, call, matrix_and_signals
 from jaxsparse.engine.documenting import with_shared_options
@@ -116,11 +117,13 @@ __all__ = [
     "positions",
     "pruned",
     "ranked",
+    "rarely",
     "real_parameter",
     "replace_if",
     "rounding",
     "schedule_parameter",
     "select",
+    "short_loop",
     "shrunk",
     "sign_constraint",
     "solver",

@@ -1,5 +1,7 @@
 import gc
 import os
+import sys
+from contextlib import contextmanager, nullcontext
 
 import jax
 import pytest
@@ -15,6 +17,12 @@ if jax.__version_info__[:2] == (0, 10):  # three times faster to compile; later 
     os.environ["XLA_FLAGS"] = (
         "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
         + os.environ.get("XLA_FLAGS", "")
+    )
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--as-on-a-tpu", action="store_true", help="run the definition as a TPU would, on the CPU"
     )
 
 
@@ -39,6 +47,43 @@ def kernels():
     if not found or jax.default_backend() != "cpu":
         pytest.skip(f"no kernels: {found.reason or 'this is not a CPU'}")
     return found
+
+
+@pytest.fixture
+def as_on_a_tpu():
+    with imitating_a_tpu():
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def everything_as_on_a_tpu(request):
+    with imitating_a_tpu() if request.config.getoption("--as-on-a-tpu", False) else nullcontext():
+        yield
+
+
+@contextmanager
+def imitating_a_tpu():
+    """Its layout of a batch, even of a small one, and its forms of sorts and scatters."""
+    from jaxsparse.engine import plan
+
+    choose = jax.lax.platform_dependent
+
+    def for_a_tpu(*arguments, default=None, **branches):
+        if sys._getframe(1).f_globals["__name__"].startswith("jaxsparse.steps"):
+            return branches.get("tpu", default)(*arguments)
+        return choose(*arguments, default=default, **branches)
+
+    def plan_for(work):
+        return plan.plan_for(work._replace(on_cpu=False))
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAXSPARSE_NATIVE", "0")
+        patch.setattr(jax.lax, "platform_dependent", for_a_tpu)
+        patch.setattr(plan, "BLOCK", 8)
+        patch.setattr("jaxsparse.engine.lowering.plan_for", plan_for)
+        jax.clear_caches()
+        yield
+    jax.clear_caches()
 
 
 @pytest.fixture(params=["kernel", "definition"])

@@ -178,6 +178,8 @@ def check_shapes(A: tuple[int, ...], y: tuple[int, ...]) -> None:
     if len(A) != 2 or 0 in A:
         mend = "; use jax.vmap for a stack of matrices" if len(A) > 2 else ""
         raise ValueError(f"A must be a non-empty (m, n) matrix, but has shape {A}{mend}")
+    if any(map(jax.export.is_symbolic_dim, A)):
+        raise TypeError(f"only the size of a batch can be symbolic, but A has shape {A}")
     m, n = A
     if len(y) in (1, 2) and y[-1] == m:
         return

@@ -46,11 +46,14 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def with_own_transfers(function: Callable[P, T]) -> Callable[P, T]:
-    """A function that may send its options to the device and fetch its checks, under any guard."""
+    """A function that works under any transfer guard and any rule for promoting dtypes.
+
+    It sends its options to the device and fetches its checks, and it settles its own dtypes.
+    """
 
     @wraps(function)
     def allowed(*arguments: P.args, **options: P.kwargs) -> T:
-        with jax.transfer_guard("allow"):
+        with jax.transfer_guard("allow"), jax.numpy_dtype_promotion("standard"):
             return function(*arguments, **options)
 
     return allowed
@@ -95,6 +98,30 @@ def fetched(tree: Any, mesh: Mesh) -> Any:
             "was stored is safe: start all processes again to carry on. JAX said: "
             + str(error).splitlines()[0]
         ) from None
+
+
+def fetched_from(function: Callable[..., T], arguments: tuple, mesh: Mesh) -> T:
+    """`fetched(function(*arguments))`, for a NumPy function that treats each row alone.
+
+    Each process applies it to its own rows, so that only the results are exchanged.
+    """
+    if not spans_processes(mesh):
+        return function(*jax.device_get(arguments))
+
+    def own_rows(array: Array) -> np.ndarray:
+        shards = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start)
+        return np.concatenate([np.asarray(shard.data) for shard in shards])
+
+    results = function(*jax.tree.map(own_rows, arguments))
+    return fetched(
+        jax.make_array_from_process_local_data(NamedSharding(mesh, SPLIT), results), mesh
+    )
+
+
+def memory_of(mesh: Mesh) -> int | None:
+    """The bytes of one device if it tells them, rounded down so that like devices agree."""
+    limit = (mesh.local_devices[0].memory_stats() or {}).get("bytes_limit")
+    return 1 << int(limit).bit_length() - 1 if limit else None
 
 
 def check_agreement(call: Any) -> None:

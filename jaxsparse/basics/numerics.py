@@ -66,15 +66,13 @@ def power_of_two_near(size: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         power = (bits >> limits.nmant << limits.nmant).view(size.dtype)
         return jnp.where(size >= limits.tiny, power, 1)
 
-    # A TPU's float64 has the range of float32.
-    return using_bits(by_bits, lambda size: by_bits(size.astype("f")).astype(size.dtype), size)
+    def in_float32(size: Array) -> Array:
+        return by_bits(size.astype(jnp.float32)).astype(size.dtype)
 
-
-def using_bits(by_bits: Callable[[Array], T], plain: Callable[[Array], T], array: Array) -> T:
-    """`by_bits(array)`, unless it would read 64-bit floats as integers, which a TPU cannot."""
-    if array.dtype.itemsize < 8:
-        return by_bits(array)
-    return lax.platform_dependent(array, tpu=plain, default=by_bits)
+    if size.dtype.itemsize < 8:
+        return by_bits(size)
+    # A TPU cannot read its float64 as an integer, and gives it the range of float32.
+    return lax.platform_dependent(size, tpu=in_float32, default=by_bits)
 
 
 def are_distinct(indices: Int[Array, " count"], n: int) -> Bool[Array, ""]:

@@ -23,6 +23,18 @@ CAN_TRANSPOSE = hasattr(ad, "primitive_transposes") and hasattr(ad, "is_undefine
 """Whether a primitive can be linear. If not, none may be used as if it were."""
 
 
+def current_trace() -> Any:
+    """Equal to an earlier one only within the same transformation, loop body or branch."""
+    return getattr(core, "get_opaque_trace_state", object)()
+
+
+def reads(function: Callable[[Any], Any], tree: Any) -> bool:
+    """Whether a function computes with any array of its argument, or returns one."""
+    program = jax.make_jaxpr(function)(tree).jaxpr
+    used = [*program.outvars, *(value for equation in program.eqns for value in equation.invars)]
+    return not set(map(id, used)).isdisjoint(map(id, program.invars))
+
+
 class Primitive:
     """A function of a hashable `static` and a list of arrays, with rules of its own.
 
@@ -51,17 +63,18 @@ class Primitive:
     ) -> None:
         self._primitive = primitive = core.Primitive(name)
         primitive.multiple_results = True
-        primitive.def_impl(lambda *leaves, static: run(static, leaves))
-        primitive.def_abstract_eval(partial(_types, types))
-        batching.primitive_batchers[primitive] = partial(_batched, batched)
-        ad.primitive_jvps[primitive] = partial(_differentiated, differentiated)
-        mlir.register_lowering(primitive, partial(_lowered, lowered, False))
-        mlir.register_lowering(primitive, partial(_lowered, lowered, True), platform="cpu")
+        primitive.def_impl(_as_bound(lambda *leaves, static: run(static, leaves)))
+        primitive.def_abstract_eval(_as_bound(partial(_types, types)))
+        batching.primitive_batchers[primitive] = _as_bound(partial(_batched, batched))
+        ad.primitive_jvps[primitive] = _as_bound(partial(_differentiated, differentiated))
+        for platform in (None, "cpu", "tpu"):
+            rule = _as_bound(partial(_lowered, lowered, platform))
+            mlir.register_lowering(primitive, rule, platform=platform)
         if transposed and CAN_TRANSPOSE:
-            ad.primitive_transposes[primitive] = partial(_transposed, transposed)
+            ad.primitive_transposes[primitive] = _as_bound(partial(_transposed, transposed))
 
     def __call__(self, static: Any, leaves: Leaves) -> list[Array]:
-        return self._primitive.bind(*leaves, static=static)
+        return self._primitive.bind(*leaves, static=static, x64=jax.enable_x64.value)
 
     def calls_in(
         self, function: Callable[..., Any], *arguments: Any, nested: bool = True
@@ -71,15 +84,29 @@ class Primitive:
         Args:
             nested: Whether to look inside `jit` and loops too.
         """
+        equations = _equations(jax.make_jaxpr(function)(*arguments), nested)
+        return [
+            (equation.params["static"], [leaf.aval for leaf in equation.invars])
+            for equation in equations
+            if equation.primitive is self._primitive
+        ]
 
-        def calls(program: Any) -> Iterator[tuple[Any, list[Any]]]:
-            for equation in program.eqns:
-                if equation.primitive is self._primitive:
-                    yield equation.params["static"], [leaf.aval for leaf in equation.invars]
-                for inner in core.jaxprs_in_params(equation.params) if nested else ():
-                    yield from calls(inner)
 
-        return list(calls(jax.make_jaxpr(function)(*arguments)))
+def _equations(program: Any, nested: bool = True) -> Iterator[Any]:
+    for equation in program.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params) if nested else ():
+            yield from _equations(inner)
+
+
+def _as_bound(rule: Callable[..., Any]) -> Callable[..., Any]:
+    """A rule may run long after the call, and outside the caller's `jax.enable_x64`."""
+
+    def scoped(*arguments: Any, x64: bool, static: Any) -> Any:
+        with jax.enable_x64(x64), jax.numpy_dtype_promotion("standard"):
+            return rule(*arguments, static=static)
+
+    return scoped
 
 
 def _types(rule: Callable[..., Any], *leaves: Any, static: Any) -> list[Any]:
@@ -117,12 +144,26 @@ def _transposed(rule: Callable[..., Any], cotangents: Any, *leaves: Any, static:
 
 
 def _lowered(
-    rule: Callable[..., Any], on_cpu: bool, context: Any, *leaves: Any, static: Any
+    rule: Callable[..., Any], platform: str | None, context: Any, *leaves: Any, static: Any
 ) -> Any:
     exporting = not SHOWS_EXPORTS or context.module_context.lowering_parameters.for_export
+
+    def in_jax(*leaves: Array) -> Leaves:
+        return rule(static, leaves, platform == "cpu", exporting)
+
+    def for_a_tpu(*leaves: Array) -> Leaves:
+        program = jax.make_jaxpr(in_jax)(*leaves)
+        values = [*program.jaxpr.invars, *(v for e in _equations(program) for v in e.outvars)]
+        if any(getattr(value.aval, "dtype", None) == jnp.complex128 for value in values):
+            raise TypeError(  # its compiler would abort the process
+                "a TPU has no complex128, which complex data and Fourier transforms need in double "
+                "precision; pass complex64 or float32"
+            )
+        return core.jaxpr_as_fun(program)(*leaves)
+
     # Each device works alone, so loops need not track which values differ between devices.
     plain = [_with_varying(leaf, frozenset()) for leaf in context.avals_in]
-    lower = mlir.lower_fun(lambda *leaves: rule(static, leaves, on_cpu, exporting))
+    lower = mlir.lower_fun(for_a_tpu if platform == "tpu" and jax.enable_x64.value else in_jax)
     return lower(context.replace(avals_in=plain), *leaves)
 
 

@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.export import is_symbolic_dim
 from jaxtyping import Array
 
 T = TypeVar("T")
@@ -17,7 +18,7 @@ U = TypeVar("U")
 
 
 def length(stack: Any) -> int:
-    return next((len(array) for array in jax.tree.leaves(stack) if len(array) != 1), 1)
+    return next((array.shape[0] for array in jax.tree.leaves(stack) if _varies(array)), 1)
 
 
 def index(stack: T, where: int | slice | None) -> T:
@@ -26,15 +27,20 @@ def index(stack: T, where: int | slice | None) -> T:
 
 def own_and_shared(stack: T) -> tuple[T, T]:
     """The arrays that differ between items, and the one item of each of the others."""
-    own, shared = eqx.partition(stack, lambda array: len(array) != 1)
+    own, shared = eqx.partition(stack, _varies)
     return own, index(shared, 0)
 
 
-def split(stack: T, count: int) -> list[T]:
-    """`count` stacks of equal length. The last is filled up with copies of the last item."""
-    own, shared = own_and_shared(stack)
-    blocks = _in_blocks(own, count)
-    return [eqx.combine(index(blocks, i), index(shared, None)) for i in range(count)]
+def taken(stack: T, places: tuple[Array, ...]) -> T:
+    """Some items, by an array of indices for each of the first axes. What all share stays so."""
+
+    def items(array: Array) -> Array:
+        sizes = array.shape[: len(places)]
+        if all(size == 1 for size in sizes):
+            return array
+        return array[tuple(0 if size == 1 else at for size, at in zip(sizes, places, strict=True))]
+
+    return jax.tree.map(items, stack)
 
 
 def map_blocks(function: Callable[[T], U], stack: T, width: int) -> U:
@@ -43,9 +49,9 @@ def map_blocks(function: Callable[[T], U], stack: T, width: int) -> U:
     `lax.map(batch_size=...)` would compile the function a second time for the remainder.
     """
     items = length(stack)
-    if items <= width:
+    if is_symbolic_dim(items) or items <= width:
         return function(stack)
-    own, shared = eqx.partition(stack, lambda array: len(array) != 1)
+    own, shared = eqx.partition(stack, _varies)
     blocks = _in_blocks(own, -(-items // width))
     results = lax.map(lambda block: function(eqx.combine(block, shared)), blocks)
     return jax.tree.map(lambda array: lax.collapse(array, 0, 2)[:items], results)
@@ -61,6 +67,10 @@ def map_items(function: Callable[[T], U], stack: T, width: int) -> U:
         return function(eqx.combine(item, shared))
 
     return lax.map(on_item, own) if width <= 1 else map_blocks(jax.vmap(on_item), own, width)
+
+
+def _varies(array: Array) -> bool:
+    return array.shape[0] != 1
 
 
 def _in_blocks(stack: T, count: int) -> T:

@@ -1,5 +1,6 @@
 """From a loop's outcome to a solution, with every claim checked against A, y and the x returned."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -106,9 +107,9 @@ def _shown(task: Task, x: Sparse, residual_norm: Array, n: int) -> dict[str, Arr
 
 
 def image_of(A: Dictionary, x: Sparse) -> Inexact[Array, " m"]:
-    """Ax. An x in n slots must not gather a copy of A."""
+    """Ax. An x in n slots must not gather a copy of A, and one in fewer compiles faster so."""
     n = A.shape[1]
-    return A.mv(x.dense(n)) if x.indices.size == n else A.combined(x)
+    return A.mv(x.dense(n)) if x.indices.size == n else replace(A, dense_products=False).combined(x)
 
 
 def _doubt(A: Dictionary, problem: Problem, x: Sparse) -> Float[Array, ""]:

@@ -4,25 +4,34 @@ Arrays are stacks, so one that all problems share has an axis of length 1.
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax import lax
+from jaxtyping import Array, Bool
 
 from jaxsparse.basics import stacks
 from jaxsparse.basics.numerics import matmul
+from jaxsparse.basics.rare_work import deferring
 from jaxsparse.engine import loop, observing, whitened
 from jaxsparse.engine.job import Request, Settings, Source
-from jaxsparse.engine.plan import BLOCK, Plan, Storage
+from jaxsparse.engine.plan import Plan, Storage
 from jaxsparse.engine.scaling import Scaled, Task, posed, scaled
 from jaxsparse.engine.solution import Solution
+from jaxsparse.steps.algorithm import Algorithm
 from jaxsparse.steps.dictionary import Dense
 from jaxsparse.steps.problem import CHANNELS
 from jaxsparse.steps.sharded import Axes
+from jaxsparse.steps.status import Status
+
+STAND_IN_STEPS = 2000
+"""How long the method from `Algorithm.for_accelerators` may keep its batch waiting."""
+
+Flagged = tuple[Solution, Bool[Array, "..."] | None]
+"""With whether each problem needed work that was deferred, or None if none can."""
 
 
 class Prepared(NamedTuple):
@@ -46,30 +55,55 @@ def solve_grid(
     settings: Settings, plan: Plan, columns: Axes, sources: Source, requests: Request
 ) -> Solution:
     """Requests have an axis of matrices and one of signals, and sources the first of these."""
+    solutions, flags = _solve_all(settings, plan, columns, sources, requests)
+    if flags is None:
+        return solutions
+    width, one_matrix = plan.retries_at_once, stacks.length(sources) == 1
+    careful = Plan("as given", width, width)
 
-    def solve_matrix(item: tuple[Source, Request]) -> Solution:
+    def solve_some(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
+        solutions, flags = carry
+        some = jnp.nonzero(
+            flags, size=width, fill_value=jnp.unravel_index(flags.argmax(), flags.shape)
+        )
+        # They become the signals of the one matrix, or else matrices with a signal each.
+        places = tuple(index[None, :] if one_matrix else index[:, None] for index in some)
+        own = stacks.taken(sources, some[:1]), stacks.taken(requests, places)
+        solved = _solve_all(settings, careful, columns, *own)[0]
+        solutions = jax.tree.map(lambda old, new: old.at[places].set(new), solutions, solved)
+        return solutions, flags.at[some].set(False)
+
+    def solve_flagged() -> Solution:
+        return lax.while_loop(lambda carry: carry[1].any(), solve_some, (solutions, flags))[0]
+
+    return lax.cond(flags.any(), solve_flagged, lambda: solutions)
+
+
+@partial(jax.jit, static_argnums=0)
+def solve_reversibly(settings: Settings, source: Source, request: Request) -> Solution:
+    """One problem, by steps that have a reverse derivative."""
+    return _solve_signal(settings, prepared(settings, source, request), request, reversible=True)[0]
+
+
+def _solve_all(
+    settings: Settings, plan: Plan, columns: Axes, sources: Source, requests: Request
+) -> Flagged:
+    defers = plan.retries_at_once > 0
+
+    def solve_matrix(item: tuple[Source, Request]) -> Flagged:
         source, requests = item
         if has_own_patterns(requests):  # then each signal normalises the columns for itself
-            one = partial(solve_one, settings, source)
-            return stacks.map_items(one, requests, plan.signals_at_once)
-        matrix = prepared(settings, source, _common(requests), plan.storage, columns)
-        return _solve_signals(settings, plan, matrix, requests)
+
+            def solve(request: Request) -> Flagged:
+                matrix = prepared(settings, source, request, defers=defers)
+                return _solve_signal(settings, matrix, request, defers)
+
+        else:
+            matrix = prepared(settings, source, _common(requests), plan.storage, columns, defers)
+            solve = partial(_solve_signal, settings, matrix, defers=defers)
+        return stacks.map_items(solve, requests, plan.signals_at_once)
 
     return stacks.map_items(solve_matrix, (sources, requests), plan.matrices_at_once)
-
-
-@partial(jax.jit, static_argnames=("settings", "storage", "columns", "reversible"))
-def solve_one(
-    settings: Settings,
-    source: Source,
-    request: Request,
-    storage: Storage = "as given",
-    columns: Axes = (),
-    reversible: bool = False,
-) -> Solution:
-    """A call with no batch."""
-    matrix = prepared(settings, source, request, storage, columns)
-    return solve_signal(settings, matrix, request, reversible)
 
 
 def prepared(
@@ -78,6 +112,7 @@ def prepared(
     request: Request,
     storage: Storage = "as given",
     columns: Axes = (),
+    defers: bool = False,
 ) -> Prepared:
     given = rows = None
     source = observing.on_rows(source, request.observed, settings.whiten or storage != "as given")
@@ -87,8 +122,8 @@ def prepared(
     matrix = _scaled(settings, source, request, columns)
     A = matrix.dictionary
     if isinstance(A, Dense) and storage != "as given":
-        A = {"by atom": A.with_atom_major, "gram": A.with_gram, "slabs": A.with_slabs}[storage]()
-    algorithm = settings.algorithm.filled(request.parameters)
+        A = A.with_atom_major(gram=storage == "gram", dense_products=storage == "dense products")
+    algorithm = _algorithm(settings, request, defers)[0]
     matrix = matrix._replace(dictionary=replace(A, prepared=algorithm.prepare(A)))
     return Prepared(matrix, given, rows)
 
@@ -107,21 +142,41 @@ def has_own_patterns(requests: Request) -> bool:
     return requests.observed is not None and requests.observed.shape[-2] != 1
 
 
-def solve_signal(
-    settings: Settings, matrix: Prepared, request: Request, reversible: bool = False
-) -> Solution:
+def _algorithm(settings: Settings, request: Request, defers: bool) -> tuple[Algorithm, bool]:
+    """The one to run, and whether it only stands in for the caller's."""
+    algorithm = settings.algorithm.filled(request.parameters)
+    other = algorithm.for_accelerators() if defers and settings.history_rows is None else None
+    return (algorithm, False) if other is None else (other, True)
+
+
+def _solve_signal(
+    settings: Settings,
+    matrix: Prepared,
+    request: Request,
+    defers: bool = False,
+    reversible: bool = False,
+) -> Flagged:
     """One signal, or the channels of one."""
     if settings.joint and request.y.ndim == 2:
 
-        def solve_channel(y: Array, x0: Array | None) -> Solution:
-            return solve_signal(settings, matrix, request._replace(y=y, x0=x0), reversible)
+        def solve_channel(y: Array, x0: Array | None) -> Flagged:
+            return _solve_signal(settings, matrix, request._replace(y=y, x0=x0), defers, reversible)
 
-        x0_axis = 0 if request.x0 is not None and request.x0.ndim == 2 else None
-        return jax.vmap(solve_channel, (0, x0_axis), axis_name=CHANNELS)(request.y, request.x0)
-    task, is_met, finished = posed_for(settings, matrix, request)
-    return finished(
-        loop.solve(settings, matrix.matrix, request.parameters, task, reversible, is_met)
-    )
+        axes = (0, 0 if request.x0 is not None and request.x0.ndim == 2 else None)
+        solution, flags = jax.vmap(solve_channel, axes, axis_name=CHANNELS)(request.y, request.x0)
+        return solution, None if flags is None else flags.any()
+    algorithm, stands_in = _algorithm(settings, request, defers)
+    with deferring(defers) as deferred:
+        task, is_met, finished = posed_for(settings, matrix, request)
+        if stands_in:
+            cap = jnp.minimum(task.max_steps, STAND_IN_STEPS)
+            task = task._replace(max_steps=cap)
+        solution = finished(
+            loop.solve(settings, algorithm, matrix.matrix, task, reversible, is_met)
+        )
+    if stands_in:
+        deferred.flags.append((solution.status != Status.CONVERGED) & task.finite & task.valid)
+    return solution, deferred.any()
 
 
 def posed_for(settings: Settings, prepared: Prepared, request: Request) -> Posed:
@@ -141,49 +196,6 @@ def posed_for(settings: Settings, prepared: Prepared, request: Request) -> Posed
 def task_of(settings: Settings, matrix: Scaled, request: Request) -> Task:
     valid = settings.algorithm.filled(request.parameters).is_valid()
     return posed(matrix, request, settings.max_k, settings.joint, valid, settings.nonnegative)
-
-
-def solve_on_threads(settings: Settings, plan: Plan, source: Source, requests: Request) -> Solution:
-    """Solve concrete requests that share one matrix, with a share for each thread."""
-    matrix, shares = _prepared_shares(settings, plan, source, requests)
-    # Compiled here, because settings such as x64 mode are local to a thread.
-    run = _solve_share.lower(settings, plan, matrix, shares[0]).compile()
-    with ThreadPoolExecutor(len(shares)) as pool:
-        solved = list(pool.map(lambda share: jax.block_until_ready(run(matrix, share)), shares))
-    return _joined(solved, stacks.length(requests))
-
-
-def _solve_signals(
-    settings: Settings, plan: Plan, prepared: Prepared, requests: Request
-) -> Solution:
-    if plan.storage != "gram" or plan.signals_at_once > 1 or settings.whiten:
-        one = partial(solve_signal, settings, prepared)
-        return stacks.map_items(one, requests, plan.signals_at_once)
-    matrix = prepared.matrix
-
-    # The signals then run one at a time, but Aᴴy is still one product for a block of them.
-    def solve_block(block: Request) -> Solution:
-        tasks = stacks.map_items(partial(task_of, settings, matrix), block, 2 * BLOCK)
-        items = (block.parameters, tasks)
-        return stacks.map_items(lambda item: loop.solve(settings, matrix, *item), items, 1)
-
-    return stacks.map_blocks(solve_block, requests, 2 * BLOCK)
-
-
-_solve_share = jax.jit(_solve_signals, static_argnums=(0, 1))
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _prepared_shares(
-    settings: Settings, plan: Plan, source: Source, requests: Request
-) -> tuple[Prepared, list[Request]]:
-    matrix = prepared(settings, source, _common(requests), plan.storage)
-    return matrix, stacks.split(requests, plan.threads)
-
-
-@partial(jax.jit, static_argnums=1)
-def _joined(shares: list[Solution], signals: int) -> Solution:
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:signals], *shares)
 
 
 def _common(requests: Request) -> Request:

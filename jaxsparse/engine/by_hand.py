@@ -16,7 +16,7 @@ from jaxsparse.engine.options import Options
 from jaxsparse.engine.searching import steps_of
 from jaxsparse.engine.solution import Solution
 from jaxsparse.steps.algorithm import Algorithm
-from jaxsparse.steps.spans import Span, holds
+from jaxsparse.steps.spans import is_span
 from jaxsparse.steps.state import State
 from jaxsparse.steps.supports import count_used
 
@@ -52,6 +52,8 @@ class Stepper:
         steps = steps_of(settings.algorithm.filled(request.parameters), self.A, self.problem)
         self._loop = Loop(settings, steps, self._task.max_steps, is_met)
         self._progress = self._loop.start()
+        if self._progress.t < 0:
+            self._progress = self._loop.advance(self._progress)
 
     @property
     def state(self) -> State:
@@ -84,5 +86,6 @@ class Stepper:
             warnings.warn(message, stacklevel=3)
         true = problem.y - self.A.mv(x.dense(self.A.shape[1]))
         slack = epsilon(true) ** 0.25 * (problem.y_norm + norm(true))
-        if norm(true - residual) > slack and not holds(own, Span):
+        has_span = any(map(is_span, jax.tree.leaves(own, is_span)))
+        if norm(true - residual) > slack and not has_span:
             warnings.warn("state.residual is not y − Ax; make the state by State.at", stacklevel=3)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsparse.basics import checks
 from jaxsparse.basics.checks import Count, Data
+from jaxsparse.basics.devices import with_own_transfers
 from jaxsparse.basics.parameters import sign_constraint
 from jaxsparse.engine import fields, grouping, observing, primitive, sparsity, whitened
 from jaxsparse.engine import options as shared
@@ -26,6 +27,7 @@ _MAX_DEFAULT_BYTES = 2**30
 _LARGE_BYTES = 2**20
 
 
+@with_own_transfers
 def call(
     name: str,
     algorithm: Algorithm,
@@ -50,12 +52,12 @@ def call(
             `problem.nonnegative`. `warm_start=False` refuses `x0`. `renormalize=False` leaves the
             atoms' lengths alone when kept atoms are taken out of them. `normalize` gives that
             option's default. `groups` is that option, for a solver that has it as an argument of
-            its own.
+            its own. `takes_pool=False` checks a `Pool` and then sets it aside, for an algorithm
+            whose every step must see all atoms.
     """
-    with jax.transfer_guard("allow"):  # options go to the device, and checks come back
-        settings, operands, lent = checked(name, algorithm, A, y, k, options, takes, **rules)
-        solution = primitive.solve(settings, operands)
-        return jax.block_until_ready(solution) if lent else solution
+    settings, operands, lent = checked(name, algorithm, A, y, k, options, takes, **rules)
+    solution = primitive.solve(settings, operands)
+    return jax.block_until_ready(solution) if lent else solution
 
 
 def checked(
@@ -73,6 +75,7 @@ def checked(
     renormalize: bool = True,
     normalize: bool = True,
     groups: Any = None,
+    takes_pool: bool = True,
 ) -> tuple[Settings, Operands, bool]:
     """The call's settings and arrays, and whether A is still the caller's own memory."""
     kind = type(algorithm)  # on which methods are looked up, since Equinox is slow to bind one
@@ -145,6 +148,10 @@ def checked(
         observed=observed,
         **(shared.tolerances(options, dtype) if "atol" in takes.__annotations__ else {}),
     )
+    if isinstance(search, Searchable) and search.is_exact and not takes_pool:
+        matches, search = stands_for(search, matrix), None
+        if matches is not None:  # a negative cap gives INVALID_INPUT, on a kernel too
+            request = request._replace(max_steps=jnp.where(matches, request.max_steps, -1))
     if by_groups and settings.joint:
         groups = grouping.across_channels(groups, n)
     return settings, *_operands(Source(matrix, keep, groups), search, request)

@@ -174,7 +174,7 @@ def _without_zeros(slots: Any) -> Any:
 def _by_steps(job: Job, leaves: list[Array], fields: list[Array]) -> list[Array]:
     source, request, _ = job.operands(leaves)
     request = lax.stop_gradient(request)._replace(y=request.y, parameters=request.parameters)
-    return jax.tree.leaves(batching.solve_one(job.settings, source, request, reversible=True))
+    return jax.tree.leaves(batching.solve_reversibly(job.settings, source, request))
 
 
 def _problem_bytes(job: Job, operands: Operands, by_steps: bool) -> int:

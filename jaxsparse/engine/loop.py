@@ -13,7 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsparse.basics import checks
 from jaxsparse.basics.checks import Count
-from jaxsparse.basics.numerics import any_in_batch, replace_if, select, with_entry
+from jaxsparse.basics.numerics import any_in_batch, select, with_entry
+from jaxsparse.basics.primitives import reads
+from jaxsparse.basics.rare_work import can_defer, defer, deferring
 from jaxsparse.engine import conformity
 from jaxsparse.engine.audit import Outcome, solution_of
 from jaxsparse.engine.job import Settings
@@ -23,7 +25,7 @@ from jaxsparse.engine.solution import Solution
 from jaxsparse.native.polling import interruptible
 from jaxsparse.steps.algorithm import Algorithm, Answer, DenseAlgorithm, GrowingAlgorithm
 from jaxsparse.steps.problem import CHANNELS, Problem
-from jaxsparse.steps.spans import GramSpan, holds, is_span, without_spans
+from jaxsparse.steps.spans import is_span, without_spans
 from jaxsparse.steps.state import State
 from jaxsparse.steps.status import RUNNING, Status
 from jaxsparse.steps.supports import Sparse
@@ -41,7 +43,9 @@ Test = Callable[[Sparse], Bool[Array, ""]]
 class Progress(NamedTuple):
     """What the loop carries."""
 
-    t: Int[Array, ""]  # its rounds, which all problems of a batch share
+    t: Int[
+        Array, ""
+    ]  # its rounds, which all problems of a batch share; −1 if a step makes the start
     num_steps: Int[Array, ""]
     state: State
     candidates: Any  # those of an index, if they last from step to step
@@ -49,29 +53,24 @@ class Progress(NamedTuple):
     best: Iterate | None
     landmark: State | None  # the state at the last power of two, which a cycle comes back to
     history: Iterate | None
+    deferred: Bool[Array, ""]  # whether it needs rare work that the steps leave out
 
 
 def solve(
     settings: Settings,
+    algorithm: Algorithm,
     matrix: Scaled,
-    parameters: tuple,
     task: Task,
     reversible: bool = False,
     is_met: Test | None = None,
 ) -> Solution:
     """Solve one problem, and report it in the caller's scale."""
-    algorithm, A, problem = settings.algorithm.filled(parameters), matrix.dictionary, task.problem
+    A, problem = matrix.dictionary, task.problem
     if reversible:  # steps on y = 0 divide 0 by 0
         y = jnp.where(problem.y.any(), problem.y, lax.stop_gradient(problem.y))
         problem = replace(problem, y=y)
     loop = Loop(settings, steps_of(algorithm, A, problem), task.max_steps, is_met)
-    end = loop.run(reversible)
-    outcome = loop.outcome(end)
-    if holds(end.state.own, GramSpan):  # which gives up where it runs out of digits
-        careful = replace(loop, steps=steps_of(algorithm, replace(A, gram=None), problem))
-        gave_up = (outcome.verdict == Status.STATIONARY) & ~(outcome.residual_norm <= problem.goal)
-        outcome = replace_if(gave_up, lambda: careful.outcome(careful.run(reversible)), outcome)
-    return solution_of(algorithm.answer, matrix, task, outcome)
+    return solution_of(algorithm.answer, matrix, task, loop.outcome(loop.run(reversible)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +81,23 @@ class Loop:
     is_met: Test | None = None  # a tolerance on another system than the steps see
 
     def run(self, reversible: bool) -> Progress:
-        if self.settings.history_rows == 0:
-            return self.start()
         if reversible:
             bound = self.settings.step_bound
             return _reversible_loop(bound, self.unfinished, self.advance, self.start())
-        return lax.while_loop(self.unfinished, self.advance, self.start())
+        defers, traced = can_defer(), []
+
+        def advance(progress: Progress) -> Progress:
+            with deferring(defers) as deferred:
+                new = self.advance(progress)
+            if (flag := deferred.any()) is None:
+                return new
+            traced.append(deferred)
+            return new._replace(deferred=new.deferred | (flag & self._active(progress)))
+
+        end = lax.while_loop(self.unfinished, advance, self.start())
+        if traced:  # otherwise nothing need be compiled for a second solve
+            defer(end.deferred)
+        return end
 
     def start(self) -> Progress:
         algorithm, A, rows = self.steps.algorithm, self.steps.A, self.settings.history_rows
@@ -99,7 +109,7 @@ class Loop:
         may_cycle = may_worsen and algorithm.repeats(A, state, state) is not False
         blank = partial(jax.tree.map, lambda like: jnp.zeros((rows, *like.shape), like.dtype))
         return Progress(
-            t=jnp.int32(0),
+            t=jnp.int32(-1 if self._starts_by_a_step else 0),
             num_steps=jnp.int32(0),
             state=state,
             candidates=candidates,
@@ -107,6 +117,7 @@ class Loop:
             best=_iterate(state) if may_worsen and self.settings.keep_best else None,
             landmark=state if may_cycle else None,
             history=None if rows is None else blank(_iterate(state)),
+            deferred=jnp.array(False),
         )
 
     def unfinished(self, progress: Progress) -> Bool[Array, ""]:
@@ -115,7 +126,7 @@ class Loop:
         return any_in_batch(self._active(progress))
 
     def advance(self, progress: Progress) -> Progress:
-        t, num_steps, old, candidates, first_norm, best, landmark, history = progress
+        t, num_steps, old, candidates, first_norm, best, landmark, history, deferred = progress
         algorithm, A, problem = self.steps.algorithm, self.steps.A, self.steps.problem
         with conformity.explaining_errors():
             new, candidates = self.steps.step(old, candidates)
@@ -130,24 +141,30 @@ class Loop:
         size = problem.over_channels(new.residual_norm)
         ceiling = DIVERGENCE_FACTOR * jnp.maximum(problem.y_norm, problem.over_channels(first_norm))
         finite, active = jnp.isfinite(size), self._active(progress)
+        taken, diverged = active & ~stalled & finite, ~finite | (size > ceiling)
+        counted = taken
+        if self._starts_by_a_step:
+            taken, repeats, counted = taken | (t < 0), repeats & (t >= 0), taken & (t >= 0)
+            first_norm = jnp.where(t < 0, new.residual_norm, first_norm)
         new = new.stop_if(repeats & (new.verdict == RUNNING), Status.STATIONARY)
-        new = new.stop_if(~finite | (size > ceiling), Status.DIVERGED)
+        new = new.stop_if(diverged, Status.DIVERGED)
 
-        taken = active & ~stalled & finite
         state = self._held(taken, old, new)
         state = state._replace(verdict=jnp.where(active, new.verdict, old.verdict))
         if best is not None:
             better = problem.over_channels(state.residual_norm) < problem.over_channels(best[1])
+            if self._starts_by_a_step:
+                better |= t < 0
             if self.is_met is not None:
                 better |= state.verdict == Status.CONVERGED
             best = select(better, _iterate(state), best)
         if landmark is not None:
             landmark = select((t & (t + 1)) == 0, state, landmark)
-        if history is not None:
+        if history is not None and self.settings.history_rows:
             row = _iterate(self._readout(state))
             history = jax.tree.map(lambda past, now: with_entry(past, t, now), history, row)
-        t, count = interruptible(t + 1, problem.y), num_steps + taken
-        return Progress(t, count, state, candidates, first_norm, best, landmark, history)
+        t, count = interruptible(t + 1, problem.y), num_steps + counted
+        return Progress(t, count, state, candidates, first_norm, best, landmark, history, deferred)
 
     def outcome(self, end: Progress) -> Outcome:
         A, problem = self.steps.A, self.steps.problem
@@ -172,13 +189,20 @@ class Loop:
         is_warm_start = is_first & (problem.x0 is not None)
         return Outcome(x, residual_norm, answer.verdict, end.num_steps, history, is_warm_start)
 
+    @property
+    def _starts_by_a_step(self) -> bool:
+        return self.steps.algorithm.starts_by_a_step(self.steps.A, self.steps.problem)
+
     def _tested(self, state: State) -> State:
         if self.is_met is None:
             return state
         return state.stop_if(self.is_met(self._readout(state).x), Status.CONVERGED)
 
     def _active(self, progress: Progress) -> Bool[Array, ""]:
-        return (progress.t < self.max_steps) & self._running(progress.state)
+        wanted = (progress.t < self.max_steps) & self._running(progress.state)
+        return (
+            wanted | (progress.t < 0) if self._starts_by_a_step else wanted
+        ) & ~progress.deferred
 
     def _running(self, state: State) -> Bool[Array, ""]:
         problem = self.steps.problem
@@ -187,9 +211,16 @@ class Loop:
 
     def _held(self, taken: Bool[Array, ""], old: State, new: State) -> State:
         """`new` if the step is taken. If not, it has all of `old` that can reach the answer."""
-        if type(self.steps.algorithm).readout is Algorithm.readout:
+        algorithm, A, problem = self.steps.algorithm, self.steps.A, self.steps.problem
+        if type(algorithm).readout is Algorithm.readout:
             x, residual_norm = select(taken, _iterate(new), _iterate(old))
             return new._replace(x=x, residual_norm=residual_norm)
+
+        def shown(own: Any) -> State:
+            return algorithm.readout(A, problem, old.with_own(own)).with_own(None)
+
+        if jax.tree.leaves(without_spans(old.own)) and not reads(shown, old.own):
+            old = old.with_own(new.own)
         held = select(taken, without_spans(new), without_spans(old))
         return eqx.combine(held, new, is_leaf=is_span)
 

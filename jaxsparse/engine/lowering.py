@@ -6,13 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.export import is_symbolic_dim
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
-from jaxsparse.basics import stacks
-from jaxsparse.basics.devices import cores, on_one_cpu
 from jaxsparse.engine import batching
-from jaxsparse.engine.job import Job, Request, Settings, Source
+from jaxsparse.engine.job import Job
 from jaxsparse.engine.kernels import by_kernel
 from jaxsparse.engine.placement import (
     Placement,
@@ -22,7 +21,7 @@ from jaxsparse.engine.placement import (
     split_of,
     within_mesh_of,
 )
-from jaxsparse.engine.plan import Plan, Workload, plan_for
+from jaxsparse.engine.plan import BLOCK, Workload, plan_for
 from jaxsparse.native import loader
 from jaxsparse.native.polling import interruptible
 from jaxsparse.operators.algebra import Operator
@@ -81,20 +80,6 @@ def lowered(job: Job, leaves: Sequence[Array], on_cpu: bool, exporting: bool) ->
         return on_each_device(solve, placement.mesh, specs, _along(placement.batch))(*leaves)
 
 
-def on_threads(job: Job, leaves: Sequence[Array]) -> list[Array] | None:
-    """The leaves of the solution to a direct call, if one compiled program would idle cores."""
-    source, request, _ = job.operands(leaves)
-    if len(job.grid.axes) != 1 or any(job.grid.axes[0][: len(jax.tree.leaves(source))]):
-        return None
-    if loader.kernels(job.native) or request.observed is not None or not on_one_cpu(leaves):
-        return None
-    plan = _plan(job.settings, source, request, job.grid.sizes(leaves)[0], cores=cores())
-    if plan.threads == 1:
-        return None
-    solution = batching.solve_on_threads(job.settings, plan, source, _requests(job, leaves))
-    return jax.tree.leaves(solution)
-
-
 def _on_one_device(
     job: Job, kernels: loader.Kernels | None, on_cpu: bool, columns: Axes, *leaves: Array
 ) -> list[Array]:
@@ -104,50 +89,40 @@ def _on_one_device(
     cap: Any = job.operands(range(len(leaves))).request.max_steps
     start = interruptible(jnp.int32(0), *leaves)
     leaves = tuple(leaf + start if i == cap else leaf for i, leaf in enumerate(leaves))
-    settings, (source, request, _) = job.settings, job.operands(leaves)
-    if not job.grid.axes:
-        storage = _plan(settings, source, request, 1, on_cpu, columns).storage
-        return jax.tree.leaves(batching.solve_one(settings, source, request, storage, columns))
     flattening, (sources, requests, _) = job.flattened(leaves)
-    sources, signals = jax.tree.map(lambda leaf: leaf.squeeze(1), sources), flattening.shape[1]
-    own = batching.has_own_patterns(requests)
-    plan = _plan(settings, source, request, signals, on_cpu, columns, own_patterns=own)
-    fields = jax.tree.leaves(batching.solve_grid(settings, plan, columns, sources, requests))
+    sources = jax.tree.map(lambda leaf: leaf.squeeze(1), sources)
+    own_patterns = batching.has_own_patterns(requests)
+    plan = plan_for(_workload(job, leaves, flattening.shape, on_cpu, columns, own_patterns))
+    fields = jax.tree.leaves(batching.solve_grid(job.settings, plan, columns, sources, requests))
     return [flattening.restored(field) for field in fields]
 
 
-def _plan(
-    settings: Settings,
-    source: Source,
-    request: Request,
-    signals: int,
-    on_cpu: bool = True,
-    columns: Axes = (),
-    cores: int = 1,
-    own_patterns: bool = False,
-) -> Plan:
-    kind = settings.algorithm.kind
-    work = Workload(
+def _workload(
+    job: Job,
+    leaves: Sequence[Array],
+    counts: tuple[int, ...],
+    on_cpu: bool,
+    columns: Axes,
+    own_patterns: bool,
+) -> Workload:
+    settings, ((A, *_), request, _) = job.settings, job.operands(leaves)
+    algorithm = settings.algorithm.filled(request.parameters)
+    matrices, signals = (BLOCK if is_symbolic_dim(count) else count for count in counts)
+    prepares = type(algorithm).prepare is not Algorithm.prepare
+    return Workload(
         *settings.shape,
         max_k=settings.widest_support,
         signals=signals,
         expected_steps=settings.expected_steps,
+        matrices=matrices,
         itemsize=request.y.dtype.itemsize,
-        dense=not (isinstance(source.A, Operator) or columns or own_patterns),
-        in_step=kind._in_step,
-        own_factors=own_patterns and (settings.whiten or kind.prepare is not Algorithm.prepare),
+        dense=not (isinstance(A, Operator) or columns or own_patterns),
+        sequential=algorithm.for_accelerators() is not None,
+        own_factors=own_patterns and (settings.whiten or prepares),
         channels=request.y.shape[-2] if settings.joint else 0,
-        candidates=source.A.candidates if isinstance(source.A, Searchable) else 0,
+        candidates=A.candidates if isinstance(A, Searchable) else 0,
         on_cpu=on_cpu,
-        cores=cores,
     )
-    return plan_for(work)
-
-
-@partial(jax.jit, static_argnums=0)
-def _requests(job: Job, leaves: Sequence[Array]) -> Request:
-    """Those for the one matrix."""
-    return stacks.index(job.flattened(leaves)[1].request, 0)
 
 
 def _spec(job: Job, placement: Placement, position: int) -> PartitionSpec:

@@ -37,7 +37,7 @@ def _run(job: Job, leaves: Leaves) -> Leaves:
     job = replace(job, placement=lowering.placement_of(job, leaves))
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return lowering.lowered(replace(job, native="0"), leaves, on_cpu=True, exporting=False)
-    return lowering.on_threads(job, leaves) or _compiled(job, leaves)
+    return _compiled(job, leaves)
 
 
 def _types(job: Job, leaves: Sequence[Any]) -> list[tuple]:

@@ -8,7 +8,6 @@ and the step touches nothing of the size of A.
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
@@ -20,7 +19,6 @@ from jaxsparse.steps.candidates import Screened, Subset, nominees
 from jaxsparse.steps.dictionary import Dictionary
 from jaxsparse.steps.problem import Problem
 from jaxsparse.steps.sharded import Sharded
-from jaxsparse.steps.spans import LookingAhead, holds
 from jaxsparse.steps.state import State
 from jaxsparse.steps.status import Status
 from jaxsparse.steps.supports import Support, largest, outside
@@ -56,8 +54,6 @@ def steps_of(algorithm: Algorithm, A: Dictionary, problem: Problem) -> Steps:
         return Steps(algorithm, A, problem)
     if lookups is None:
         return (Steps if index.is_exact else _Screening)(algorithm, A, problem)
-    if index.is_exact and holds(jax.eval_shape(lambda: algorithm.init(A, problem)), LookingAhead):
-        return Steps(algorithm, A, problem)  # its span pools the atoms itself
     can_undo = not isinstance(algorithm, GrowingAlgorithm)
     lasting = index.is_exact or (index.reads_every_atom and can_undo)
     return (_Pooling if lasting else _Remembering)(algorithm, A, problem, lookups)

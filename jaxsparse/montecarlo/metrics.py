@@ -1,4 +1,4 @@
-"""Judging a solver's answers against the true signals, in NumPy so that nothing compiles."""
+"""Judging a solver's answers against the true signals."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import fields
@@ -27,13 +27,34 @@ _TAKEN = (*_FIELDS, *_PARAMETERS, *Outcomes._fields, *MEASURES, "seconds")
 
 
 class Answers(NamedTuple):
-    """A solver's, with a row for each trial and a column for each cell."""
+    """A few numbers on each of a solver's answers. They are all that leaves a device."""
 
-    x: Any
+    squared_error: Any
+    energy: Any  # of the true x
+    hits: Any  # non-zeros of both
+    chosen: Any  # of the answer
+    wanted: Any  # of the true x
     residual: Any
     steps: Any
     status: Any  # or −1 for a solver that reports none
     seconds: Any = None
+    x: Any = None  # only for a user's metrics
+
+    @staticmethod
+    def of(
+        found: Any, truth: Any, residual: Any, steps: Any, status: Any, with_x: bool
+    ) -> "Answers":
+        """In JAX or in NumPy, as the arrays are. The last axis is that of x."""
+        chosen, wanted = (found != 0) & (abs(found) < np.inf), truth != 0
+        with np.errstate(all="ignore"):
+            sums = [squared(v).sum(axis=-1) for v in (found - truth, truth)]
+        counts = [mask.sum(axis=-1) for mask in (chosen & wanted, chosen, wanted)]
+        return Answers._make(
+            [*sums, *counts, residual, steps, status, None, found if with_x else None]
+        )
+
+    def part(self, *index: Any) -> "Answers":
+        return Answers._make(None if field is None else field[index] for field in self)
 
 
 class Judge(NamedTuple):
@@ -47,12 +68,10 @@ class Judge(NamedTuple):
     def functions(self) -> dict[str, Metric]:
         return {name: metric for name, metric in self.metrics.items() if metric}
 
-    def columns(self, answers: Answers, x: Any) -> dict[str, Any]:
+    def columns(self, answers: Answers) -> dict[str, Any]:
         """Each measure, with the axes of trials and cells that the answers have."""
-        found, true = (answers.x != 0) & np.isfinite(answers.x), x != 0
-        hits, chosen, wanted = (mask.sum(axis=-1) for mask in (found & true, found, true))
+        misses, energy, hits, chosen, wanted = answers[:5]
         with np.errstate(all="ignore"):
-            misses, energy = (squared(v).sum(axis=-1) for v in (answers.x - x, x))
             error, recall = (misses / energy) ** 0.5, hits / wanted
         exact = (hits == chosen) & (hits == wanted) & ~np.isnan(misses)
         measures = {

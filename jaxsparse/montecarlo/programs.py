@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxsparse.basics.devices import AXIS, SPLIT, WHOLE, fetched
+from jaxsparse.basics.devices import AXIS, SPLIT, WHOLE, fetched, fetched_from
 from jaxsparse.basics.numerics import norm
 from jaxsparse.engine.solution import Solution, x_in_numpy
 from jaxsparse.ensembles.drawing import applied, draw_matrix, draw_signal
@@ -140,14 +140,14 @@ def kernel_program(entrant: Entrant, A: Spec, x: Spec, y: Spec) -> Program:
 
 @_cached
 def solver_program(
-    entrant: Entrant, style: Style, size: int, A: Any, x: Spec, y: Spec
+    entrant: Entrant, style: Style, size: int, with_x: bool, A: Any, x: Spec, y: Spec
 ) -> Program | None:
     """One cell's answers, or None if the solver cannot be traced in this style."""
 
     def trial(A: Any, x: Array, y: Array, cell: Array, k: Array) -> Answers:
         k = size if style == Style.STATIC else k  # type: ignore[assignment]
         x, y = x[cell], y[cell]
-        return _answer(A, y, entrant(style, A, y, k, size, entrant.told(A, x, y)))
+        return _answer(A, x, y, entrant(style, A, y, k, size, entrant.told(A, x, y)), with_x)
 
     try:
         trials = jax.vmap(trial, (_matrix_axis(A), 0, 0, None, None))
@@ -159,19 +159,26 @@ def solver_program(
     return lowered.compile()
 
 
-def solve_by_kernel(program: Program, mesh: Mesh, *arguments: Any) -> Answers:
-    """Those of all cells."""
-    solved, seconds = _timed(program, *arguments)
-    solution = fetched(solved, mesh)
-    each = np.full(solution.status.shape, seconds / solution.status.size * mesh.size)
-    x = x_in_numpy(solution)
-    return Answers(x, solution.residual_norm, solution.num_steps, solution.status, each)
+def solve_by_kernel(
+    program: Program, mesh: Mesh, with_x: bool, A: Array, x: Array, *arguments: Any
+) -> Answers:
+    """Those of all cells. Kernels run on a CPU, where NumPy scores them with no compiling."""
+
+    def scored(solution: Solution, x: np.ndarray) -> Answers:
+        fields = solution.residual_norm, solution.num_steps, solution.status
+        return Answers.of(x_in_numpy(solution), x, *fields, with_x)
+
+    solved, seconds = _timed(program, A, x, *arguments)
+    return _with_seconds(fetched_from(scored, (solved, x), mesh), seconds * mesh.size)
 
 
 def solve_on_devices(program: Program, mesh: Mesh, trials: int, *arguments: Any) -> Answers:
     solved, seconds = _timed(program, *arguments)
-    answers = fetched(solved, mesh)
-    return answers._replace(seconds=np.full(len(answers.x), seconds / len(answers.x) * mesh.size))
+    return _with_seconds(fetched(solved, mesh), seconds * mesh.size)
+
+
+def _with_seconds(answers: Answers, total: float) -> Answers:
+    return answers._replace(seconds=np.full(answers.status.shape, total / answers.status.size))
 
 
 def solve_on_host(
@@ -184,7 +191,7 @@ def solve_on_host(
         truth = Truth(x[i, cell], float(np.linalg.norm(signal - matrix @ x[i, cell])))
         copies = matrix if isinstance(A, Operator) else np.array(matrix), np.array(signal)
         answer, seconds = _timed(entrant, entrant.styles()[-1], *copies, int(k), int(k), truth)
-        return _answer(matrix, signal, answer)._replace(seconds=seconds)
+        return _answer(matrix, x[i, cell], signal, answer, with_x=True)._replace(seconds=seconds)
 
     return jax.tree.map(lambda *answers: np.stack(answers), *map(trial, range(trials)))
 
@@ -203,7 +210,7 @@ def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     return result, time.perf_counter() - start
 
 
-def _answer(A: Any, y: Array, answer: Any) -> Answers:
+def _answer(A: Any, x: Array, y: Array, answer: Any, with_x: bool) -> Answers:
     found, shape = getattr(answer, "x", answer), A.shape[1:]
     if getattr(found, "shape", None) != shape:
         raise TypeError(
@@ -211,9 +218,11 @@ def _answer(A: Any, y: Array, answer: Any) -> Answers:
             f"{getattr(found, 'shape', type(found).__name__)}"
         )
     found = jnp.asarray(found)
-    return Answers(
+    return Answers.of(
         found,
+        x,
         residual=norm(y - applied(A, found)),
         steps=jnp.asarray(getattr(answer, "num_steps", jnp.nan)),
         status=jnp.asarray(answer.status if isinstance(answer, Solution) else -1),
+        with_x=with_x,
     )

@@ -17,7 +17,7 @@ from jaxtyping import PRNGKeyArray
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from jaxsparse.basics.devices import SPLIT, WHOLE, cores, fetched, replicated
+from jaxsparse.basics.devices import SPLIT, WHOLE, cores, fetched, memory_of, replicated
 from jaxsparse.engine.kernels import usable_kernels
 from jaxsparse.ensembles.drawing import check_draws_from_key
 from jaxsparse.ensembles.noises import noise_ratio
@@ -33,7 +33,9 @@ from jaxsparse.operators.algebra import Operator
 from jaxsparse.steps.status import Status
 
 _CHUNK_BYTES, _MAX_CHUNK = 2**22, 128  # a chunk of matrices stays in cache from draw to solve
-_WIDE_CHUNK_BYTES, _MAX_WIDE_CHUNK = 2**30, 4096
+_MAX_WIDE_CHUNK = 2**16
+_USUAL_MEMORY = 2**33  # of an accelerator that does not tell its own
+_MEMORY_SHARES = 4  # a chunk gets one, since drawing and solving it take several more
 _TASKS_IN_CACHE, _MOST_CHUNK_GROWTH = 8, 4
 _MIN_CHUNKS = 4
 _MOST_CELLS = 16  # that share a call of a kernel, and so its passes over each matrix
@@ -64,10 +66,10 @@ class Bench:
         self._ours = all(task.entrant.built_in and not task.cell.calls_user for task in tasks)
         self._ours &= not isinstance(tasks[0].cell.matrix.fixed, Operator) and not judge.functions
         self._timed = "seconds" in judge.metrics  # so each solve must have the machine to itself
+        self._with_x = bool(judge.functions)  # which run on the host
         cell, chunk = tasks[0].cell, chunk if self._ours or self._wide or mesh.size == 1 else 1
-        self._share = _chunk_size(
-            cell, len(tasks), math.ceil(trials / mesh.size), chunk, self._wide
-        )
+        memory = (memory_of(mesh) or _USUAL_MEMORY) if self._wide else None
+        self._share = _chunk_size(cell, len(tasks), math.ceil(trials / mesh.size), chunk, memory)
         self._chunk, self._key_spec = self._share * mesh.size, programs.spec_of(key, mesh, WHOLE)
         self._draws = usable_kernels() if not self._wide and calls.draws_from(key) else None
         if cell.matrix.fixed is None:
@@ -176,7 +178,7 @@ class Bench:
         capacity = capacity_for(task.k, min(task.cell.m, task.cell.n))
         for style in task.entrant.styles():
             size = {Style.TRACED_WITH_CAPACITY: capacity, Style.STATIC: task.k}.get(style, 0)
-            program = self._solver_program(task.entrant, style, size, self._A, x, y)
+            program = self._solver_program(task.entrant, style, size, self._with_x, self._A, x, y)
             if program is not None:
                 return partial(programs.solve_on_devices, program, self._mesh)
         return partial(programs.solve_on_host, task.entrant, self._mesh)
@@ -193,15 +195,15 @@ class Bench:
                 _each(cells, np.float32, lambda cell: noise_ratio(cell.snr_db)),
             ]
             x, y = self._signals[cells[0].signal_kind](self._key, first, A, *settings)
-            truths = fetched(x, mesh)[:count]
+            on_host = fetched((x, y), mesh) if self._with_x else ()
             for own, answers in self._solved(tasks, cells, count, A, x, y):
-                judged = self._judge.columns(answers, truths[:, list(own)])
+                judged = self._judge.columns(answers)
                 for place, (i, task) in enumerate(own.items()):
                     _check_statuses(task, answers.status[:, place])
                     columns = {"trial": np.arange(trials.start, trials.stop)}
                     columns |= {name: values[:, place] for name, values in judged.items()}
-                    if self._judge.functions:
-                        signals = truths[:, i], fetched(y, mesh)[:count, i], answers.x[:, place]
+                    if self._with_x:
+                        signals = *(v[:count, i] for v in on_host), answers.x[:, place]
                         columns |= self._judge.own_columns(programs.on_host(A, mesh), *signals)
                     yield task, columns
 
@@ -225,13 +227,13 @@ class Bench:
             if own and own[0][1] in self._max_steps:
                 counts = (_each(row, np.int32, f) for f in (lambda t: t.k, self._max_steps.get))
                 solve = partial(programs.solve_by_kernel, self._solvers[own[0][1]], self._mesh)
-                found = self._warm(own[0][1], partial(solve, *problems, *counts))
+                found = self._warm(own[0][1], partial(solve, self._with_x, *problems, *counts))
                 places = slice(None) if len(own) == len(cells) else [i for i, _ in own]
-                yield dict(own), Answers(*(a[:count, places] for a in found))
+                yield dict(own), found.part(slice(count), places)
                 continue
             for i, task in own:
                 found = self._solved_alone(task, i, count, problems)
-                yield {i: task}, Answers(*(a[:count, None] for a in found))
+                yield {i: task}, found.part(slice(count), None)
 
     def _solved_alone(self, task: Task, place: int, count: int, problems: Any) -> Answers:
         solve = partial(self._solvers[task], count, *problems, np.int32(place), np.int32(task.k))
@@ -271,12 +273,16 @@ def _equal_share(count: int, largest: int) -> int:
     return math.ceil(count / math.ceil(count / largest))
 
 
-def _chunk_size(cell: Cell, tasks: int, trials: int, largest: int | None, wide: bool) -> int:
-    if largest is None:
-        entries = cell.m * cell.n if cell.matrix.fixed is None else 4 * (cell.m + cell.n)
+def _chunk_size(
+    cell: Cell, tasks: int, trials: int, largest: int | None, memory: int | None
+) -> int:
+    """`memory` is that of an accelerator, or None on a CPU."""
+    entries = cell.m * cell.n if cell.matrix.fixed is None else 4 * (cell.m + cell.n)
+    if largest is None and memory is not None:
+        trial_bytes = entries * jnp.result_type(complex).itemsize
+        largest = min(memory // _MEMORY_SHARES // trial_bytes, _MAX_WIDE_CHUNK)
+    elif largest is None:
         # With many tasks on each matrix, Python's work for each of them outweighs the cache.
         room = _CHUNK_BYTES * min(max(tasks // _TASKS_IN_CACHE, 1), _MOST_CHUNK_GROWTH)
-        fitting = (_WIDE_CHUNK_BYTES if wide else room) // (4 * entries)
-        cap = _MAX_WIDE_CHUNK if wide else min(_MAX_CHUNK, math.ceil(trials / _MIN_CHUNKS))
-        largest = max(1, min(fitting, cap))
-    return _equal_share(trials, largest)
+        largest = min(room // (4 * entries), _MAX_CHUNK, math.ceil(trials / _MIN_CHUNKS))
+    return _equal_share(trials, max(largest, 1))

@@ -28,7 +28,7 @@ FIRST_PROBES, PROBES = 8, 128
 ENERGY_ERROR = 0.6
 """A bound on the relative error of an estimated squared norm: five standard deviations."""
 
-_LARGE, _ROWS_AT_ONCE = 2**18, 8
+_LARGE, _ROWS_AT_ONCE = 2**22, 8
 _ENOUGH_COLUMNS = 4096  # for the first probes to show a spread of 10% in the norms
 _CHANCE = 1e-3  # that equal norms are taken for unequal ones because of one outlier
 

@@ -16,6 +16,7 @@ class Memory(NamedTuple):
 
     phase: Int[Array, ""] | None  # the place in the schedules, unless both are constant
     before: ex.Sparse | None  # the iterate before this one, if there is momentum
+    dense: Inexact[Array, " n"] | None = None  # x, where a step has it in that form anyway
 
 
 class Descent(NamedTuple):
@@ -38,27 +39,42 @@ class Descent(NamedTuple):
         finite = True if self.momenta is None else jnp.isfinite(self.momenta).all()
         return ex.in_range(self.steps) & jnp.asarray(finite)
 
-    def started(self, state: State) -> State:
+    def started(self, A: Dictionary, state: State) -> State:
         phase = jnp.int32(0) if self.period > 1 else None
-        return state.with_own(Memory(phase, None if self.momenta is None else state.x))
+        return state.with_own(
+            Memory(phase, None if self.momenta is None else state.x, _dense(A, state.x))
+        )
 
     def step_size(self, A: Dictionary, state: State) -> Float[Array, ""]:
         return _now(self.steps, state.own) * A.unit_step
 
     def moved(self, A: Dictionary, problem: Problem, state: State) -> Inexact[Array, " n"]:
         x, n = state.x, A.shape[1]
-        z = x.added_to(self.step_size(A, state) * ex.correlations(A, problem, state))
+        move = self.step_size(A, state) * ex.correlations(A, problem, state)
+        z = x.added_to(move) if state.own.dense is None else state.own.dense + move
         if self.momenta is None:
             return z
         return z + _now(self.momenta, state.own) * (x.dense(n) - state.own.before.dense(n))
 
-    def memory_after(self, state: State) -> Memory:
-        phase = (state.own.phase + 1) % self.period if self.period > 1 else None
-        return Memory(phase, None if self.momenta is None else state.x)
+    def followed(self, A: Dictionary, old: State, new: State) -> State:
+        """`new`, with its memory of `old`."""
+        phase = (old.own.phase + 1) % self.period if self.period > 1 else None
+        return new.with_own(
+            Memory(phase, None if self.momenta is None else old.x, _dense(A, new.x))
+        )
 
     def allows(self, lookups: ex.Lookups) -> ex.Lookups | None:
         """None with momentum, since the iterate before would need its atoms numbered anew."""
         return lookups if self.momenta is None else None
+
+
+def without_dense_x(state: State) -> State:
+    """For `repeats`, which need not compare x twice."""
+    return state.with_own(state.own._replace(dense=None))
+
+
+def _dense(A: Dictionary, x: ex.Sparse) -> Inexact[Array, " n"] | None:
+    return x.dense(A.shape[1]) if A.dense_products else None
 
 
 def _now(schedule: Float[Array, " length"], memory: Memory) -> Float[Array, ""]:

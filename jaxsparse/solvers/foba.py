@@ -3,7 +3,6 @@
 from typing import NamedTuple, Unpack
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsparse import extend as ex
@@ -108,4 +107,4 @@ def _backward(A: Dictionary, problem: Problem, state: State, gains: Array) -> St
         support = jnp.sort(state.x.indices.at[costs(state.x).argmin()].set(n))
         return State.fitted(A, problem, support, state.x)
 
-    return lax.while_loop(one_is_cheap, without_the_cheapest, state)
+    return ex.short_loop(one_is_cheap, without_the_cheapest, state, usually=1)

@@ -3,12 +3,11 @@
 from typing import NamedTuple, Unpack
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsparse import extend as ex
 from jaxsparse.extend import Count, Data, Dictionary, Linear, Options, Problem, State, Status
-from jaxsparse.solvers.descent import Descent
+from jaxsparse.solvers.descent import Descent, without_dense_x
 
 _MARGIN = 0.01  # c in Blumensath and Davies (2010)
 _SHRINK = 2  # their κ
@@ -81,14 +80,17 @@ class IHT(_Thresholding):
     _kernel = "iht"
 
     def init(self, A: Dictionary, problem: Problem) -> State:
-        return self.descent.started(super().init(A, problem))
+        return self.descent.started(A, super().init(A, problem))
 
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
         z = problem.projected(self.descent.moved(A, problem, state))
         x = ex.thresholded(z, problem.k, problem.max_k, A.groups)
-        new = State.at(A, problem, x, self.descent.memory_after(state))
+        new = self.descent.followed(A, state, State.at(A, problem, x))
         underflows = self.descent.step_size(A, state) == 0  # on this A
         return new.stop_if(underflows, Status.INACCURATE)
+
+    def repeats(self, A: Dictionary, old: State, new: State) -> Bool[ArrayLike, ""]:
+        return super().repeats(A, without_dense_x(old), without_dense_x(new))
 
     def is_valid(self) -> Bool[ArrayLike, ""]:
         return self.descent.is_valid()
@@ -99,7 +101,10 @@ class IHT(_Thresholding):
 
 class _Trial(NamedTuple):
     state: State
+    support: ex.Support  # on which the size was measured
     next_size: Float[Array, ""]
+    # With no gradient on the support, as at x = 0, an attempt only finds where to measure the size.
+    flat: Bool[Array, ""]
     rejected: Bool[Array, ""]
     attempts: Int[Array, ""]
 
@@ -112,32 +117,37 @@ class NormalizedIHT(_Thresholding):
         gradient, total = ex.correlations(A, problem, state), problem.sum_over_channels
         if problem.nonnegative:  # an entry that is 0 cannot fall
             gradient = jnp.where(x.dense(A.shape[1]) == 0, problem.projected(gradient), gradient)
-        # With no gradient on the support, as at x = 0, measure the step where the gradient is.
-        flat = problem.in_all_channels(~ex.Sparse.of(gradient, x.indices).values.any())
-        support = ex.replace_if(flat, lambda: ex.largest(gradient, k, max_k, A.groups), x.indices)
-        along = ex.Sparse.of(gradient, support).values
-        curvature = total(ex.energy(A.combined(ex.Sparse(support, along))))
-        # Where the whole gradient is zero, the ratio is 0/0.
-        size = total(ex.energy(along)) / jnp.where(curvature > 0, curvature, 1)
-        size = jnp.where(curvature > 0, size, 1)
+        along = ex.Sparse.of(gradient, x.indices)
+
+        def best_size(direction: ex.Sparse, image: Array) -> Float[Array, ""]:
+            length, curvature = total(ex.energy(direction.values)), total(ex.energy(image))
+            return jnp.where(curvature > 0, length / jnp.where(curvature > 0, curvature, 1), 1)
 
         def attempt(last: _Trial) -> _Trial:
-            size = last.next_size
-            z = x.added_to(size * gradient)
-            new = State.at(A, problem, ex.thresholded(problem.projected(z), k, max_k, A.groups))
-            moved = total(_squared_distance(new.x, x))
+            size, support = last.next_size, last.support
+            z = jnp.where(last.flat, gradient, x.added_to(size * gradient))
+            kept = ex.thresholded(problem.projected(z), k, max_k, A.groups)
+            image = A.combined(kept)
+            new, moved = State.of(kept, problem.y - image), total(_squared_distance(kept, x))
             safe = size * total(ex.energy(r - new.residual)) <= (1 - _MARGIN) * moved
             # The size is the best one only for a move straight along the support.
-            straight = (new.x.indices == support).all()
+            straight = (kept.indices == support).all()
             if problem.nonnegative:
                 straight &= problem.in_all_channels((ex.Sparse.of(z, support).values >= 0).all())
             return _Trial(
-                new, size / (_SHRINK * (1 - _MARGIN)), ~safe & ~straight, last.attempts + 1
+                new,
+                jnp.where(last.flat, kept.indices, support),
+                jnp.where(last.flat, best_size(kept, image), size / (_SHRINK * (1 - _MARGIN))),
+                flat=jnp.array(False),
+                rejected=last.flat | (~safe & ~straight),
+                attempts=last.attempts + ~last.flat,
             )
 
-        first = _Trial(state, size, jnp.array(True), jnp.int32(0))
-        return lax.while_loop(
-            lambda trial: trial.rejected & (trial.attempts < _MAX_BACKTRACKS), attempt, first
+        flat = problem.in_all_channels(~along.values.any())
+        size = best_size(along, A.combined(along))
+        first = _Trial(state, x.indices, size, flat, jnp.array(True), jnp.int32(0))
+        return ex.short_loop(
+            lambda trial: trial.rejected & (trial.attempts < _MAX_BACKTRACKS), attempt, first, 2
         ).state
 
 

@@ -160,7 +160,7 @@ def _settled(
         _, atoms = ex.ranked(hopes, _MEASURED_AT_ONCE, _MEASURED_AT_ONCE)
         return with_best(fresh.measured(A, basis, atoms))
 
-    return lax.while_loop(in_doubt, measure, with_best(fresh))
+    return ex.short_loop(in_doubt, measure, with_best(fresh))
 
 
 def _lengths(A: Dictionary) -> Float[Array, " n"]:

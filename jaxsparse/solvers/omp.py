@@ -93,9 +93,9 @@ def _pursuit(
     name: str, A: Linear, y: Data, k: Count | None, nonnegative: bool, joint: bool, options: Options
 ) -> ex.Solution:
     algorithm = NonnegativeOMP() if ex.flag("nonnegative", nonnegative) else OMP()
-    return ex.call(
-        name, algorithm, A, y, k, options, joint=joint, nonnegative=nonnegative, renormalize=False
-    )
+    # Plain OMP is exact with a Pool too, and on a CPU its kernel needs fewer passes than one.
+    rules = {"joint": joint, "nonnegative": nonnegative, "takes_pool": joint or nonnegative}
+    return ex.call(name, algorithm, A, y, k, options, takes=Options, renormalize=False, **rules)
 
 
 class OMP(ex.GrowingAlgorithm):
@@ -121,8 +121,9 @@ class OMP(ex.GrowingAlgorithm):
     def expected_steps(self, max_k: int) -> int:
         return max_k
 
-    def lookups(self, A: Dictionary, problem: Problem) -> ex.Lookups:
-        return ex.Lookups(per_step=1)
+    def lookups(self, A: Dictionary, problem: Problem) -> ex.Lookups | None:
+        exact = A.index is not None and A.index.is_exact and not problem.joint
+        return None if exact else ex.Lookups(per_step=1)
 
 
 class NonnegativeOMP(ex.GrowingAlgorithm):

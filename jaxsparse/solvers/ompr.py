@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Bool, Inexact
 
 from jaxsparse import extend as ex
 from jaxsparse.extend import Count, Data, Dictionary, Linear, Options, Problem, State
-from jaxsparse.solvers.descent import Descent
+from jaxsparse.solvers.descent import Descent, without_dense_x
 from jaxsparse.solvers.ost import StartsFromOST
 
 
@@ -101,12 +101,20 @@ class OMPR(StartsFromOST):
     _kernel = "ompr"
 
     def init(self, A: Dictionary, problem: Problem) -> State:
-        return self.descent.started(super().init(A, problem))
+        init = ex.Algorithm.init if self.starts_by_a_step(A, problem) else StartsFromOST.init
+        return self.descent.started(A, init(self, A, problem))
+
+    def starts_by_a_step(self, A: Dictionary, problem: Problem) -> bool:
+        """From zero, a plain step of `htp` is `ost`."""
+        plain = self.l is None and self.descent.period == 1 and self.descent.momenta is None
+        return plain and problem.x0 is None and A.lengths is None and not A.offers_candidates
 
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
         z = problem.projected(self.descent.moved(A, problem, state))
-        new = replaced(A, problem, z, state.x.indices, self.l)
-        return new.with_own(self.descent.memory_after(state))
+        return self.descent.followed(A, state, replaced(A, problem, z, state.x.indices, self.l))
+
+    def repeats(self, A: Dictionary, old: State, new: State) -> Bool[ArrayLike, ""]:
+        return super().repeats(A, without_dense_x(old), without_dense_x(new))
 
     def is_valid(self) -> Bool[ArrayLike, ""]:
         return self.descent.is_valid()

@@ -63,8 +63,6 @@ class Algorithm(eqx.Module):
     # The CPU kernel that takes the same steps, by its name in `native/coverage.py`. A subclass
     # takes other steps, so it does not inherit one.
     _kernel: ClassVar[str | None] = None
-    # False if a step has long loops of its own, in which one signal would wait for another.
-    _in_step: ClassVar[bool] = True
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -86,6 +84,13 @@ class Algorithm(eqx.Module):
     @abc.abstractmethod
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
         """The next state, with the same shapes and dtypes as this one."""
+
+    def starts_by_a_step(self, A: Dictionary, problem: Problem) -> bool:
+        """Whether the start is one step from `init`. That step is always taken, and not counted.
+
+        It spares compiling the same work for `init` too.
+        """
+        return False
 
     def readout(self, A: Dictionary, problem: Problem, state: State) -> State:
         """The state to report, for work that is needed only at the end, such as a last fit."""
@@ -143,8 +148,16 @@ class Algorithm(eqx.Module):
         return None
 
     def expected_steps(self, max_k: int) -> int:
-        """How often a solve may call `correlations`. Above 0, a large batch gets a Gram matrix."""
+        """How often a solve may call `correlations`. A CPU may then form a Gram matrix."""
         return 0
+
+    def for_accelerators(self) -> "Algorithm | None":
+        """Another method for the same answer, if a step of this one has long loops of its own.
+
+        A GPU or TPU tries it first, and leaves to this one the signals on which it does not report
+        `CONVERGED`. A CPU runs only this one, on a signal at a time.
+        """
+        return None
 
     def lookups(self, A: Dictionary, problem: Problem) -> Lookups | None:
         """Allow steps on a few candidates, where there is an index or A is split over devices.

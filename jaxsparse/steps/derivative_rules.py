@@ -16,7 +16,7 @@ def _pseudo_inverse(atoms: Inexact[Array, "slots m"]) -> Inexact[Array, "slots m
     """That of the matrix whose columns are `atoms`. Rows of zeros are unused slots."""
 
     def by_svd() -> Array:
-        left, values, right = Spectrum.of(atoms.T)
+        left, values, right = Spectrum.of(atoms.T, wanted=~accurate)
         return matmul(left / jnp.where(values > 0, values, 1)[None, :], right).conj().T
 
     gram = matmul(atoms.conj(), atoms.T)

@@ -30,6 +30,8 @@ class Dictionary(eqx.Module):
             unless `normalize=False`. Multiply a fixed step size by it.
         prepared: What the algorithm's `prepare` returned.
         groups: The `Groups` of the call, or None. Pass it to `thresholded` and its like.
+        dense_products: Whether `mv` costs less than gathering the atoms of a sparse x, as it does
+            for a large batch on an accelerator.
     """
 
     scale: Float[Array, " n"] = eqx.field(kw_only=True)
@@ -41,6 +43,7 @@ class Dictionary(eqx.Module):
     lengths: Float[Array, " n"] | None = eqx.field(default=None, kw_only=True)
     kept: Kept | None = eqx.field(default=None, kw_only=True)
     gram: Inexact[Array, "n n"] | None = eqx.field(default=None, kw_only=True)  # row i is Aᴴaᵢ
+    dense_products: bool = eqx.field(default=False, static=True, kw_only=True)
 
     @property
     @abc.abstractmethod
@@ -84,6 +87,8 @@ class Dictionary(eqx.Module):
 
     def combined(self, x: Sparse) -> Inexact[Array, " m"]:
         """Ax for a sparse x."""
+        if self.dense_products:
+            return self.mv(x.dense(self.shape[1]))
         return matmul(x.values, self.atoms(x.indices))
 
     def rmv_on(self, indices: Support, r: Inexact[Array, " m"]) -> Inexact[Array, " slots"]:
@@ -136,9 +141,7 @@ class Dense(Dictionary):
     """A matrix in memory. Its other layouts change the speed of the methods, not their meaning."""
 
     matrix: Inexact[Array, "m n"]
-    atom_major: Inexact[Array, "n m"] | None = None
-    serves_one_signal: bool = eqx.field(default=False, static=True)
-    slabs: int = eqx.field(default=1, static=True)  # how many groups of rows `rmv` sums over
+    atom_major: Inexact[Array, "n+1 m"] | None = None  # the last row is zero, for unused slots
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -147,19 +150,12 @@ class Dense(Dictionary):
 
     def mv(self, x: Inexact[Array, " n"]) -> Inexact[Array, " m"]:
         if self.atom_major is not None:
-            return matmul(x, self.atom_major)
+            return matmul(x, self.atom_major[:-1])
         return matmul(self.matrix, x * self.scale)
 
     def rmv(self, r: Inexact[Array, " m"]) -> Inexact[Array, " n"]:
         """Aᴴr, written as r @ A because XLA's CPU backend copies A to transpose it."""
-        if self.slabs == 1:
-            return matmul(r.conj(), self.matrix).conj() * self.scale
-        slabs = self.matrix.reshape(self.slabs, -1, self.shape[1])
-        parts = matmul(r.conj().reshape(self.slabs, 1, -1), slabs)
-        return parts.sum(axis=(0, 1)).conj() * self.scale
-
-    def rmv_many(self, residuals: Inexact[Array, "count m"]) -> Inexact[Array, "count n"]:
-        return jax.vmap(replace(self, slabs=1).rmv)(residuals)
+        return matmul(r.conj(), self.matrix).conj() * self.scale
 
     def atom(self, index: Int[Array, ""]) -> Inexact[Array, " m"]:
         if self.atom_major is not None:
@@ -168,23 +164,20 @@ class Dense(Dictionary):
 
     def atoms(self, indices: Support) -> Inexact[Array, "slots m"]:
         if self.atom_major is not None:
-            rows = jnp.take(self.atom_major, indices, axis=0, mode="clip")
-        else:
-            columns = jnp.take(self.matrix, indices, axis=1, mode="clip")
-            rows = columns.T * jnp.take(self.scale, indices, mode="clip")[:, None]
+            return jnp.take(self.atom_major, indices, axis=0, mode="clip")
+        columns = jnp.take(self.matrix, indices, axis=1, mode="clip")
+        rows = columns.T * jnp.take(self.scale, indices, mode="clip")[:, None]
         return jnp.where(indices[:, None] < self.shape[1], rows, 0)
 
-    def with_atom_major(self) -> "Dense":
-        return replace(self, atom_major=self.matrix.T * self.scale[:, None])
-
-    def with_slabs(self) -> "Dense":
-        """For one signal: XLA may keep a lone r @ A on one core, but spreads a stack of them."""
-        slabs = next(c for c in (4, 6, 5, 3, 7, 2, 1) if self.shape[0] % c == 0)
-        return replace(self, slabs=slabs, serves_one_signal=True)
-
-    def with_gram(self) -> "Dense":
+    def with_atom_major(self, gram: bool = False, dense_products: bool = False) -> "Dense":
         rows = self.matrix.T * self.scale[:, None]
-        return replace(self, atom_major=rows, gram=matmul(rows, rows.T.conj()))
+        products = matmul(rows, rows.T.conj()) if gram else None
+        return replace(
+            self,
+            atom_major=jnp.pad(rows, ((0, 1), (0, 0))),
+            gram=products,
+            dense_products=dense_products,
+        )
 
 
 class Gathered(Dictionary):

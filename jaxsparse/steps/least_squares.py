@@ -8,12 +8,14 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxsparse.basics import rounding
 from jaxsparse.basics.linalg import cholesky_solver, qr, solve_upper
 from jaxsparse.basics.numerics import energy, epsilon, inner, matmul, norm, replace_if
+from jaxsparse.basics.rare_work import rarely
 from jaxsparse.basics.tangents import with_tangent, without_derivative
 from jaxsparse.native.polling import interruptible
 from jaxsparse.steps.derivative_rules import least_squares_tangent
@@ -27,7 +29,6 @@ Solve = Callable[[Array], Array]
 MOST_ITERATIONS = 1000
 
 
-@jax.jit  # which traces once for a step that fits twice, and keeps steps by hand quick
 def fit(
     A: Dictionary, y: Inexact[Array, " m"], support: Support, near: Sparse | None = None
 ) -> Sparse:
@@ -35,9 +36,10 @@ def fit(
 
     Each atom stays in its slot. On a large operator the fit is iterative, and starts from `near`.
     """
-    if not isinstance(y, jax.Array):
+    if not isinstance(y, jax.Array | np.ndarray):
         raise TypeError(f"fit takes a vector such as problem.y, not a {type(y).__name__}")
-    m, n, support = A.measurements, A.shape[1], support.astype(jnp.int32)
+    y, support = jnp.asarray(y), jnp.asarray(support, jnp.int32)
+    m, n = A.measurements, A.shape[1]
     if A.gathers(support.size):
         values = _direct_fit(*lax.stop_gradient((A, y)), support)
         return Sparse(support, with_tangent(least_squares_tangent, values, A.atoms(support), y))
@@ -48,25 +50,31 @@ def fit(
 
 
 def _direct_fit(A: Dictionary, y: Inexact[Array, " m"], support: Support) -> Array:
-    m, used = A.measurements, support < A.shape[1]
-    atoms = A.atoms(support)
+    values, inaccurate = _by_cholesky(A, y, support)
+    return rarely(inaccurate, lambda: _by_svd(A, y, support, inaccurate), values)
 
-    def by_columns() -> tuple[Array, Array]:
-        solve, full_rank = cholesky_solver(A.atom_products(support, atoms) + jnp.diag(~used))
-        values, accurate = refined(lambda r: solve(matmul(atoms.conj(), r)), atoms, y)
-        return values, accurate & full_rank & (used.sum() <= m)
 
-    def by_rows() -> tuple[Array, Array]:
-        gram = matmul(atoms.T, atoms.conj())
-        solve, full_rank = cholesky_solver(gram + jnp.diag(jnp.diagonal(gram) == 0))
-        values, accurate = refined(lambda r: matmul(atoms.conj(), solve(r)), atoms, y)
-        return values, accurate & full_rank
+@jax.jit  # which traces once for a step that fits twice, and keeps steps by hand quick
+def _by_cholesky(
+    A: Dictionary, y: Inexact[Array, " m"], support: Support
+) -> tuple[Inexact[Array, " slots"], Bool[Array, ""]]:
+    """The fit, and whether it falls short of working precision."""
+    atoms, used, spare = A.atoms(support), support < A.shape[1], support.size - y.size
+    gram, wide = A.atom_products(support, atoms) + jnp.diag(~used), used.sum() > A.measurements
+    if spare > 0:  # with more atoms than rows, the least norm comes from the rows' Gram matrix
+        of_rows = jnp.pad(matmul(atoms.T, atoms.conj()), (0, spare))
+        gram = jnp.where(wide, of_rows + jnp.diag(jnp.diagonal(of_rows) == 0), gram)
+    solve, full_rank = cholesky_solver(gram)
 
-    values, accurate = by_columns()
-    if support.size > A.shape[0]:
-        values, accurate = replace_if(~accurate & (used.sum() > m), by_rows, (values, accurate))
-    values = replace_if(~accurate, lambda: _by_svd(A, support, y), values)
-    return jnp.where(used, values, 0)
+    def fitted(r: Array) -> Array:
+        matches = matmul(atoms.conj(), r)
+        if spare <= 0:
+            return solve(matches)
+        solution = solve(jnp.where(wide, jnp.pad(r, (0, spare)), matches))
+        return jnp.where(wide, matmul(atoms.conj(), solution[: y.size]), solution)
+
+    values, accurate = _refined(fitted, atoms, y)
+    return jnp.where(used, values, 0), ~(accurate & full_rank & (~wide | (spare > 0)))
 
 
 def iterative_fit(
@@ -78,6 +86,7 @@ def iterative_fit(
     return without_derivative(reason, values, A, y)
 
 
+@jax.jit
 def _conjugate_gradients(
     A: Dictionary, y: Inexact[Array, " m"], start: Sparse, max_steps: int
 ) -> Inexact[Array, " slots"]:
@@ -168,7 +177,7 @@ def _lawson_hanson(
     return jnp.maximum(x, 0)
 
 
-def refined(
+def _refined(
     solve: Solve, atoms: Inexact[Array, "slots m"], y: Inexact[Array, " m"]
 ) -> tuple[Inexact[Array, " slots"], Bool[Array, ""]]:
     """Fit y, then fit what is left. Also says whether that reached working precision.
@@ -180,11 +189,15 @@ def refined(
     return values + correction, energy(correction) <= epsilon(y) * energy(values)
 
 
-def _by_svd(A: Dictionary, support: Support, y: Inexact[Array, " m"]) -> Inexact[Array, " slots"]:
+@jax.jit
+def _by_svd(
+    A: Dictionary, y: Inexact[Array, " m"], support: Support, wanted: Bool[Array, ""]
+) -> Inexact[Array, " slots"]:
     atoms, lengths = A.atoms(support), A.atom_lengths(support)[:, None]
-    spectrum = Spectrum.of((atoms / lengths).T, size=1)  # unit atoms decide the rank
+    spectrum = Spectrum.of((atoms / lengths).T, 1, wanted)  # unit atoms decide the rank
     directions = spectrum.right.conj()
     if A.lengths is not None:  # the least norm is that of the coefficients on the atoms as given
         q, r = qr(lengths * directions.T)
         directions = solve_upper(r.conj() + jnp.diag(spectrum.values == 0), q.T)
-    return refined(lambda r: matmul(spectrum.whitened(r), directions), atoms, y)[0]
+    values = _refined(lambda r: matmul(spectrum.whitened(r), directions), atoms, y)[0]
+    return jnp.where(support < A.shape[1], values, 0)

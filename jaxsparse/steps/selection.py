@@ -1,10 +1,8 @@
-"""Order statistics by counting, for where `lax.top_k` and a sort are slow."""
+"""Order statistics by counting, for the CPU, where `lax.top_k` of many and a sort are slow."""
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
-
-from jaxsparse.basics.numerics import using_bits
 
 _WORD = 32
 
@@ -39,8 +37,8 @@ def many_largest(sizes: Float[Array, " n"], count: ArrayLike, slots: int) -> Int
 
 
 def median(sizes: Float[Array, " n"]) -> Float[Array, ""]:
-    """The median of numbers that are not negative, without a sort."""
-    return using_bits(_median_by_counting, jnp.median, sizes)
+    """The median of numbers that are not negative."""
+    return lax.platform_dependent(sizes, cpu=_median_by_counting, default=_median_by_sorting)
 
 
 def cut_after(sizes: Float[Array, " n"], count: Int[Array, ""]) -> Float[Array, ""]:
@@ -49,10 +47,17 @@ def cut_after(sizes: Float[Array, " n"], count: Int[Array, ""]) -> Float[Array, 
     def by_counting(sizes: Array) -> Array:
         return _cut(bit_patterns(sizes), count)[0].view(sizes.dtype)
 
-    cut = using_bits(by_counting, lambda sizes: jnp.sort(sizes)[-count], lax.stop_gradient(sizes))
+    cut = lax.platform_dependent(
+        lax.stop_gradient(sizes), cpu=by_counting, default=lambda sizes: jnp.sort(sizes)[-count]
+    )
     inside = sizes >= cut
     least, runner_up = jnp.where(inside, sizes, jnp.inf).min(), jnp.where(inside, 0, sizes).max()
     return jnp.where(inside.sum() > count, least, (least + runner_up) / 2)
+
+
+def _median_by_sorting(sizes: Float[Array, " n"]) -> Float[Array, ""]:
+    ordered = jnp.sort(sizes)
+    return (ordered[(sizes.size - 1) // 2] + ordered[sizes.size // 2]) / 2
 
 
 def _median_by_counting(sizes: Float[Array, " n"]) -> Float[Array, ""]:

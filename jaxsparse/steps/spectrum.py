@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from jaxsparse.basics.linalg import svd
+from jaxsparse.basics.linalg import svd, svd_if
 from jaxsparse.basics.numerics import epsilon, matmul, reciprocal
 from jaxsparse.basics.rounding import RANK_CUTOFF
 
@@ -20,9 +20,14 @@ class Spectrum(NamedTuple):
     right: Inexact[Array, "rank n"]
 
     @staticmethod
-    def of(matrix: Inexact[Array, "m n"], size: float = 0) -> "Spectrum":
-        """`size` is that of the numbers whose rounding the matrix bears, if they were larger."""
-        u, s, vh = svd(matrix)
+    def of(
+        matrix: Inexact[Array, "m n"], size: float = 0, wanted: Array | None = None
+    ) -> "Spectrum":
+        """`size` is that of the numbers whose rounding the matrix bears, if they were larger.
+
+        Where `wanted` is false the SVD may be skipped, and the result means nothing.
+        """
+        u, s, vh = svd(matrix) if wanted is None else svd_if(wanted, matrix)
         kept = s > RANK_CUTOFF * epsilon(s) * jnp.maximum(s[0], size)
         return Spectrum(u * kept[None, :], s * kept, vh * kept[:, None])
 

@@ -6,14 +6,17 @@ supports in ascending order. Equal sets are then equal arrays, and ties go to th
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, NoReturn
+from functools import partial
+from typing import NamedTuple, NoReturn, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from jaxsparse.basics import rounding
-from jaxsparse.basics.numerics import entry, epsilon, using_bits
+from jaxsparse.basics.numerics import entry, epsilon
+from jaxsparse.basics.tangents import with_derivative_of
+from jaxsparse.steps import one_hot
 from jaxsparse.steps.groups import Groups
 from jaxsparse.steps.selection import bit_patterns, many_largest
 
@@ -21,6 +24,8 @@ Support = Int[Array, " slots"]
 
 _BLOCK = 32
 _MANY = 512  # slots, from which counting beats a heap and a sort
+
+T = TypeVar("T")
 
 
 class Sparse(NamedTuple):
@@ -52,9 +57,17 @@ class Sparse(NamedTuple):
     def packed(self, n: int) -> "Sparse":
         """With the used slots first."""
         slots = self.indices.size
-        (order,) = jnp.nonzero(self.indices < n, size=slots, fill_value=slots)
-        indices = jnp.take(self.indices, order, mode="fill", fill_value=n)
-        return Sparse(indices, Sparse.of(self.values, order).values)
+
+        def by_counting() -> Sparse:
+            (order,) = jnp.nonzero(self.indices < n, size=slots, fill_value=slots)
+            indices = jnp.take(self.indices, order, mode="fill", fill_value=n)
+            return Sparse(indices, Sparse.of(self.values, order).values)
+
+        def by_sorting() -> Sparse:
+            unused, indices, values = lax.sort((self.indices >= n, *self))
+            return Sparse(jnp.where(unused, n, indices), jnp.where(unused, 0, values))
+
+        return lax.platform_dependent(tpu=by_sorting, default=by_counting)
 
     def without_repeats(self, n: int) -> "Sparse":
         """The same vector, with each atom in the first of its slots alone."""
@@ -66,10 +79,10 @@ class Sparse(NamedTuple):
 
     def same_as(self, other: "Sparse", lengths: Callable[[Support], Array]) -> Bool[Array, ""]:
         """Whether the two differ by rounding at most, in what each term adds to Ax."""
-        sizes = lengths(other.indices)
-        slack = rounding.STEP * epsilon(self.values) * (sizes * jnp.abs(other.values)).max()
+        sizes = lengths(self.indices)
+        slack = rounding.STEP * epsilon(self.values) * (sizes * jnp.abs(self.values)).max()
         close = sizes * jnp.abs(self.values - other.values) <= slack
-        return ((self.indices == other.indices) & close).all()
+        return ((self.indices == other.indices) & close & (slack < jnp.inf)).all()
 
     def __add__(self, other: object) -> NoReturn:  # rather than join or repeat tuples
         raise TypeError("a Sparse has no arithmetic; use x.dense(n), x.added_to(z) or x.values")
@@ -82,7 +95,12 @@ class Sparse(NamedTuple):
 
     def added_to(self, z: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
         """The sum of this and a dense z."""
-        return z.at[self.indices].add(self.values, mode="drop")
+        return _on_a_tpu(
+            z,
+            self.indices.size,
+            lambda: z + one_hot.scattered(self.indices, self.values.astype(z.dtype), z.size),
+            lambda: z.at[self.indices].add(self.values, mode="drop"),
+        )
 
 
 def strongest(z: Inexact[Array, " n"]) -> Int[Array, ""]:
@@ -95,7 +113,8 @@ def strongest(z: Inexact[Array, " n"]) -> Int[Array, ""]:
         block = lax.argmax(keys.max(axis=1), 0, jnp.int32)
         return block * _BLOCK + lax.argmax(entry(keys, block), 0, jnp.int32)
 
-    return using_bits(by_blocks, lambda sizes: lax.argmax(sizes, 0, jnp.int32), jnp.abs(z))
+    plain = partial(lax.argmax, axis=0, index_dtype=jnp.int32)
+    return lax.platform_dependent(jnp.abs(z), cpu=by_blocks, default=plain)
 
 
 def ranked(
@@ -123,16 +142,23 @@ def largest(
         return groups.atoms_of(ranked(groups.norms(z), count, slots)[1])
 
     def by_sorting(sizes: Array) -> Support:
-        return lax.sort(ranked(sizes, count, slots)[1], is_stable=False)
+        return _ascending(ranked(sizes, count, slots)[1])
 
     if slots >= _MANY and z.size >= 4 * slots:
-        return using_bits(lambda sizes: many_largest(sizes, count, slots), by_sorting, jnp.abs(z))
+        by_counting = partial(many_largest, count=count, slots=slots)
+        return lax.platform_dependent(jnp.abs(z), cpu=by_counting, default=by_sorting)
     return by_sorting(jnp.abs(z))
 
 
 def outside(z: Array, support: Support) -> Array:
     """`z` with zeros on the support."""
-    return z.at[support].set(0, mode="drop")
+
+    def by_product() -> Array:
+        marks = one_hot.scattered(jnp.ravel(support), jnp.ones(support.size, jnp.bfloat16), z.size)
+        return jnp.where(marks > 0, jnp.zeros_like(z), z)
+
+    support = jnp.asarray(support)
+    return _on_a_tpu(z, support.size, by_product, lambda: z.at[support].set(0, mode="drop"))
 
 
 def count_used(support: Support, n: int, groups: Groups | None = None) -> Int[Array, ""]:
@@ -146,13 +172,13 @@ def union(a: Support, b: Support, n: int, slots: int | None = None) -> Support:
     The result is as long as both together, and a repeat leaves an unused slot. With `slots` it has
     that length and no gaps, and atoms that do not fit are lost.
     """
-    merged = lax.sort(jnp.concatenate([a, b]), is_stable=False)
+    merged = _ascending(jnp.concatenate([a, b]))
     repeats = jnp.pad(merged[1:] == merged[:-1], (1, 0))
     merged = jnp.where(repeats, n, merged)
     if slots is None:
         return merged
     padded = jnp.pad(merged, (0, max(slots - merged.size, 0)), constant_values=n)
-    return lax.sort(padded, is_stable=False)[:slots]
+    return _ascending(padded)[:slots]
 
 
 def pruned(x: Sparse, count: ArrayLike, slots: int, n: int, groups: Groups | None = None) -> Sparse:
@@ -172,7 +198,25 @@ def thresholded(
     z: Inexact[Array, " n"], k: ArrayLike, slots: int, groups: Groups | None = None
 ) -> Sparse:
     """Hard thresholding: the entries of z on `largest(z, k, slots, groups)`."""
-    return Sparse.of(z, largest(z, k, slots, groups))
+
+    def by_gathering() -> Sparse:
+        return Sparse.of(z, largest(z, k, slots, groups))
+
+    def by_sorting() -> Sparse:  # `lax.top_k` is a sort there too, which can carry the values along
+        still = lax.stop_gradient(z)
+        keys = jnp.where(jnp.isnan(still), -jnp.inf, -jnp.abs(still))
+        indices, values = lax.sort((keys, jnp.arange(z.size, dtype=jnp.int32), still))[1:]
+        used = (jnp.arange(slots) < k) & (values[:slots] != 0)
+        indices = jnp.where(used, indices[:slots], z.size)
+        indices, values = one_hot.sorted_by_first(indices, values[:slots])
+        values = jnp.where(indices < z.size, values, 0)
+        return Sparse(
+            indices, with_derivative_of(lambda *a: Sparse.of(*a).values, values, z, indices)
+        )
+
+    if groups is not None or slots > min(z.size, one_hot.MOST_SORTED):
+        return by_gathering()
+    return _on_a_tpu(z, slots, by_sorting, by_gathering)
 
 
 def shrunk(z: Inexact[Array, "*shape"], threshold: ArrayLike) -> Inexact[Array, "*shape"]:
@@ -197,3 +241,19 @@ def partially_thresholded(
     """
     newcomers = largest(outside(z, support), l, l, groups)
     return pruned(Sparse.of(z, union(support, newcomers, z.size)), k, slots, z.size, groups)
+
+
+def _ascending(indices: Support) -> Support:
+    def by_comparing(indices: Support) -> Support:
+        return one_hot.sorted_by_first(indices)[0]
+
+    by_sorting = partial(lax.sort, is_stable=False)
+    if indices.size > one_hot.MOST_SORTED:
+        return by_sorting(indices)
+    return lax.platform_dependent(indices, cpu=by_sorting, default=by_comparing)
+
+
+def _on_a_tpu(z: Array, slots: int, special: Callable[[], T], usual: Callable[[], T]) -> T:
+    if z.ndim != 1 or slots * z.size > one_hot.MOST_PAIRS:
+        return usual()
+    return lax.platform_dependent(tpu=special, default=usual)

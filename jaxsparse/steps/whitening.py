@@ -29,8 +29,8 @@ class Whitening(NamedTuple):
         lengths = jnp.where(filled, lengths, 1)
         even = A / lengths[:, None]  # so that a short row is not taken for a dependent one
 
-        def by_svd() -> tuple[Array, Array, Array]:
-            left, values, _ = Spectrum.of(even)
+        def by_svd(wanted: Array | None = None) -> tuple[Array, Array, Array]:
+            left, values, _ = Spectrum.of(even, wanted=wanted)
             rows = left.conj().T / jnp.where(values > 0, values, 1)[:, None]
             return rows, matmul(rows, even), values
 
@@ -42,7 +42,9 @@ class Whitening(NamedTuple):
             white, sizes = matmul(rows, even), jnp.diagonal(upper).real * filled
             error = jnp.abs(squared(white).sum(axis=1) - filled)
             accurate = (error <= _ROW_ERROR * epsilon(A) ** 0.5).all()
-            rows, white, sizes = replace_if(~accurate, by_svd, (rows, white, sizes))
+            rows, white, sizes = replace_if(
+                ~accurate, lambda: by_svd(~accurate), (rows, white, sizes)
+            )
 
         rows, rank = rows / lengths[None, :], jnp.maximum((sizes > 0).sum(), 1).astype(sizes.dtype)
         typical = jnp.log(jnp.where(sizes > 0, sizes, 1)).sum() / rank

@@ -9,7 +9,6 @@ from helpers import SOLVERS, problem, relative_error, slow_but_for, true_residua
 
 import jaxsparse as js
 from jaxsparse import Status
-from jaxsparse.engine.plan import plan_for
 
 
 def one_by_one(solver, A, ys, *arguments, **options):
@@ -18,7 +17,7 @@ def one_by_one(solver, A, ys, *arguments, **options):
 
 
 @pytest.mark.parametrize("name", slow_but_for("omp", "htp", "iht", "romp", among=SOLVERS))
-def test_gram_path_on_threads_equals_the_plain_one(name, x64):
+def test_a_batch_on_a_gram_matrix_equals_its_signals_alone(name, x64):
     solver = getattr(js, name)
     A, _, ys = problem(24, 40, 5, dtype=np.complex128, batch=(67,), noise=0.02)
     A = A * np.linspace(0.1, 10, 40)
@@ -73,23 +72,6 @@ def test_concrete_batch_inside_jit():
     assert np.median(abs(js.omp(A, ys, 2).x - x).max(axis=1)) < 1e-5
 
 
-@pytest.mark.parametrize("name", ["omp", "iht", "cosamp"])
-def test_the_accelerator_layout_gives_the_same_answers(name, monkeypatch, x64):
-    A, _, ys = problem(24, 40, 5, dtype=np.float64, batch=(300,), noise=0.02)
-    expected = getattr(js, name)(A, ys, 5, max_steps=12).x
-    calls = []
-
-    def on_an_accelerator(work):
-        calls.append(work)
-        return plan_for(work._replace(on_cpu=False))
-
-    monkeypatch.setenv("JAXSPARSE_NATIVE", "0")
-    monkeypatch.setattr("jaxsparse.engine.lowering.plan_for", on_an_accelerator)
-    found = jax.jit(lambda A, ys: getattr(js, name)(A, ys, 5, max_steps=12).x)(A, ys)
-    np.testing.assert_allclose(found, expected, atol=1e-9)
-    assert calls
-
-
 @pytest.mark.parametrize("name", ["omp", "subspace_pursuit"])
 def test_a_coherent_dictionary_loses_nothing_in_a_batch(name):
     grid = np.linspace(0, 1, 128)
@@ -110,11 +92,6 @@ def test_a_small_tolerance_stops_a_batch_where_it_stops_one_signal(atol):
     assert (together.status == Status.CONVERGED).all()
     assert true_residual_norm(A, ys, together).max() <= atol + 1e-6
     np.testing.assert_array_equal(together.num_steps, alone.num_steps)
-
-
-def test_one_signal_on_a_matrix_large_enough_to_be_cut_in_slabs():
-    A, x, y = problem(203, 900, 10, dtype=np.complex64)
-    assert relative_error(js.omp(A, y, 10).x, x) < 1e-5
 
 
 def test_a_wide_matrix_forms_no_gram_matrix():

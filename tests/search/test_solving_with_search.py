@@ -1,4 +1,4 @@
-"""Solvers with an index, and OMP's look-ahead, against the plain solvers."""
+"""Solvers with an index, against the plain solvers."""
 
 import jax
 import numpy as np
@@ -52,7 +52,7 @@ def test_a_pool_stops_only_where_the_plain_solver_would(name, x64):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-def test_looking_ahead_is_plain_omp(dtype, x64):
+def test_omp_with_a_pool_is_plain_omp(dtype, x64):
     for seed in range(30):
         rng = np.random.default_rng(seed)
         A = gaussian(rng, (48, 300), dtype)
@@ -70,7 +70,7 @@ def test_looking_ahead_is_plain_omp(dtype, x64):
         assert (pooled.status, pooled.num_steps) == (plain.status, plain.num_steps)
 
 
-def test_the_plain_call_looks_ahead_on_a_large_matrix(both_paths):
+def test_omp_on_a_large_matrix(both_paths):
     from sklearn.linear_model import orthogonal_mp
 
     A, _, y = problem(256, 2**15, 20, noise=0.01)

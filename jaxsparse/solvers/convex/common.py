@@ -60,8 +60,12 @@ class Convex(ex.DenseAlgorithm):
         self, problem: Problem, costs: Penalty, x: Array, r: Array, c: Array
     ) -> Bool[Array, ""]:
         """Whether x is optimal for weights within half the tolerance, which bounds the gap."""
-        allowed = self.tolerance(problem) / 2 * costs.weights + slack(problem, r)
-        return (costs.violations(x, c) <= allowed).all()
+        return (costs.violations(x, c) <= self.allowed_violations(problem, costs, ex.norm(r))).all()
+
+    def allowed_violations(
+        self, problem: Problem, costs: Penalty, residual_norm: Array
+    ) -> Float[Array, " n"]:
+        return self.tolerance(problem) / 2 * costs.weights + _slack(problem, residual_norm)
 
     def most_doubt(self, problem: Problem) -> Float[Array, ""]:
         """The share of the objective that rounding may leave open."""
@@ -93,6 +97,15 @@ class Lasso(Convex):
     def beats_zero(self, problem: Problem, costs: Penalty, x: Array, r: Array) -> Bool[Array, ""]:
         """Whether x is worth starting from. A wild one would leave its rounding behind."""
         return self.objective(problem, costs, x, r) <= problem.y_norm**2 / 2
+
+    def start(self, A: Dictionary, problem: Problem) -> State:
+        """The state at `x0` if that beats zero, and else at zero."""
+        zero = State.of(jnp.zeros(A.shape[1], problem.y.dtype), problem.y)
+        if problem.x0 is None:
+            return zero
+        x0 = jnp.maximum(problem.x0, 0) if self.costs.nonnegative else problem.x0
+        warm, costs = State.at(A, problem, x0), self.on_atoms(A, problem)
+        return ex.select(self.beats_zero(problem, costs, x0, warm.residual), warm, zero)
 
     def is_resolved(
         self, problem: Problem, costs: Penalty, x: Array, r: Array, true_r: Array
@@ -151,5 +164,9 @@ def with_whole_groups(state: State, costs: Penalty) -> State:
 
 def slack(problem: Problem, r: Inexact[Array, " m"]) -> Float[Array, ""]:
     """The rounding in a correlation with r."""
-    size = jnp.maximum(problem.over_channels(ex.norm(r)), problem.noise_floor)
-    return ex.rounding.UNIT_PRODUCT * ex.epsilon(r) * size
+    return _slack(problem, ex.norm(r))
+
+
+def _slack(problem: Problem, residual_norm: Float[Array, ""]) -> Float[Array, ""]:
+    size = jnp.maximum(problem.over_channels(residual_norm), problem.noise_floor)
+    return ex.rounding.UNIT_PRODUCT * ex.epsilon(size) * size

@@ -14,7 +14,9 @@ from jaxsparse import extend as ex
 from jaxsparse.extend import Dictionary, Penalty, Problem, State, Status
 from jaxsparse.solvers.convex.active_set import ActiveSet, Candidates
 from jaxsparse.solvers.convex.common import Convex, Lasso, Pursuit, slack
+from jaxsparse.solvers.convex.fista import FISTA
 from jaxsparse.solvers.convex.rows import row_weights
+from jaxsparse.solvers.convex.splitting import SplittingPursuit
 
 _PATIENCE = 12  # steps that may fail to lower the objective, as they do once rounding rules
 _BAR_SHARE = 0.95  # of the weakest candidate's promise, which an atom needs to enter
@@ -66,11 +68,13 @@ def _improved(
 
 class ExactLasso(Lasso):
     _kernel = "lasso"
-    _in_step = False
 
     @staticmethod
     def default_k(m: int, n: int) -> int:
         return min(m, n)  # the most atoms that can be independent
+
+    def for_accelerators(self) -> FISTA:
+        return FISTA(self.costs, self.gap_tol)
 
     def init(self, A: Dictionary, problem: Problem) -> State:
         active = ActiveSet.empty(A, problem.y)
@@ -138,13 +142,23 @@ class _Search(NamedTuple):
         return _Search(_Work.at(active, self.work.correlations), level, low, high)
 
 
+class _StrictSplitting(SplittingPursuit):
+    """It stands in for the active set, and so must meet the same tolerance."""
+
+    tolerance = Pursuit.tolerance
+
+
 class ExactPursuit(Pursuit):
     _kernel = "basis_pursuit"
-    _in_step = False
 
     @staticmethod
     def default_k(m: int, n: int) -> int:
         return min(m, n)
+
+    def for_accelerators(self) -> SplittingPursuit:
+        return _StrictSplitting(
+            self.costs, self.gap_tol, self.sigma, self.stored, self.sigma is None
+        )
 
     def prepare(self, A: Dictionary) -> Float[Array, " m"]:
         return row_weights(A, self.stored)

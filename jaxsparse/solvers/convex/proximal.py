@@ -7,10 +7,10 @@ It works on moves rather than points, so rounding is in proportion to a move and
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from jaxsparse import extend as ex
-from jaxsparse.extend import Dictionary, Problem, State, Status
+from jaxsparse.extend import Dictionary, Penalty, Problem, State, Status
 from jaxsparse.solvers.convex.common import Lasso, with_whole_groups
 
 _GROWTH, _CUT = 1.03, 0.7  # of the step size, after a step that is taken and one that is not
@@ -38,11 +38,7 @@ class _Own(NamedTuple):
 
 class ProximalLasso(Lasso):
     def init(self, A: Dictionary, problem: Problem) -> State:
-        start = State.of(jnp.zeros(A.shape[1], problem.y.dtype), problem.y)
-        if problem.x0 is not None:
-            x0 = jnp.maximum(problem.x0, 0) if self.costs.nonnegative else problem.x0
-            warm, costs = State.at(A, problem, x0), self.on_atoms(A, problem)
-            start = ex.select(self.beats_zero(problem, costs, x0, warm.residual), warm, start)
+        start = self.start(A, problem)
         now = _Point(start.x.values, start.residual, A.rmv(start.residual))
         rest, one = _Point(*map(jnp.zeros_like, now)), jnp.ones_like(problem.y_norm)
         own = _Own(now, rest, rest.x, one, one, one / ex.epsilon(one), jnp.inf * one)
@@ -57,11 +53,8 @@ class ProximalLasso(Lasso):
         def length(v: Array) -> Array:
             return problem.over_channels(ex.norm(v))
 
-        priced = costs.weights > 0
-        pulls = jnp.where(priced, costs.pulls(now.correlations) / costs.weights, 0)
-        level = jnp.maximum(jnp.minimum(_SLOWEST_FALL * level, _CONTINUATION * pulls.max()), 1)
-        next_momentum = (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
-        share = (momentum - 1) / next_momentum
+        level = lowered_level(level, costs, now.correlations)
+        next_momentum, share = extrapolation(momentum)
         push = share * last.x + size * (now.correlations + share * last.correlations)
         move, alive = costs.times(level).proximal_move(now.x, push, size)
         x = jnp.where(alive, now.x + (move + lost), 0)
@@ -71,21 +64,19 @@ class ProximalLasso(Lasso):
 
         # A step too long for the curvature is dropped, so that no signal waits on another's search.
         turn = move - share * last.x
-        doubt = ex.rounding.UNIT_PRODUCT * ex.epsilon(x) * (length(move) + length(image))
-        change = length(image + share * last.residual) - doubt
-        curvature = (jnp.maximum(change, 0) / length(turn)) ** 2
-        too_long = (size * curvature > 1) & jnp.isfinite(curvature)
+        lengths = map(length, (move, image, turn, image + share * last.residual))
+        next_size, too_long = adapted_size(size, *lengths)
         restart = problem.sum_over_channels(ex.inner(turn, move)) < 0
         taken = _Own(
             now=new,
             last_move=_Point(move, -image, new.correlations - now.correlations),
             lost=jnp.where(alive, (move + lost) - (x - now.x), 0),
             momentum=jnp.where(restart, 1, next_momentum),
-            size=jnp.where(change > 0, _GROWTH * size, size),
+            size=next_size,
             level=level,
             least=least,
         )
-        dropped = state.own._replace(size=jnp.minimum(_CUT * size, 0.9 / curvature), level=level)
+        dropped = state.own._replace(size=next_size, level=level)
         return self._judged(A, problem, state, ex.select(too_long, dropped, taken))
 
     def readout(self, A: Dictionary, problem: Problem, state: State) -> State:
@@ -103,3 +94,29 @@ class ProximalLasso(Lasso):
         )
         own = own._replace(least=jnp.fmin(objective, own.least))
         return state.with_own(own).stop_if(stationary, Status.CONVERGED)
+
+
+def lowered_level(level: ArrayLike, costs: Penalty, c: Inexact[Array, " n"]) -> Float[Array, ""]:
+    """The next working penalty, as a multiple of the one given, at the correlations c."""
+    pulls = costs.pulls(c) * jnp.where(costs.weights > 0, 1 / costs.weights, 0)
+    return jnp.maximum(jnp.minimum(_SLOWEST_FALL * level, _CONTINUATION * pulls.max()), 1)
+
+
+def extrapolation(momentum: Float[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """Nesterov's next t, and the share of the last move that is made again."""
+    following = (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
+    return following, (momentum - 1) / following
+
+
+def adapted_size(
+    size: Array, move: Array, image: Array, turn: Array, turn_image: Array
+) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """The next step size, and whether this one was too long for the curvature that it met.
+
+    It takes the lengths of a move, of its part beyond the extrapolation, and of their images.
+    """
+    change = turn_image - ex.rounding.UNIT_PRODUCT * ex.epsilon(size) * (move + image)
+    curvature = (jnp.maximum(change, 0) / turn) ** 2
+    too_long = (size * curvature > 1) & jnp.isfinite(curvature)
+    grown = jnp.where(change > 0, _GROWTH * size, size)
+    return jnp.where(too_long, jnp.minimum(_CUT * size, 0.9 / curvature), grown), too_long

@@ -3,10 +3,11 @@
 from functools import partial
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxsparse.basics.linalg import solve_upper
-from jaxsparse.basics.numerics import energy, epsilon, matmul, norm, replace_if, with_entry
+from jaxsparse.basics.numerics import energy, epsilon, matmul, norm, with_entry
+from jaxsparse.basics.rare_work import rarely
 from jaxsparse.basics.rounding import RANK_CUTOFF
 from jaxsparse.basics.tangents import without_derivative
 from jaxsparse.steps.dictionary import Dictionary
@@ -27,12 +28,20 @@ class Basis(Span):
     vectors: Inexact[Array, "slots m"]
     coordinates: Inexact[Array, "slots slots"]  # row t is atom t in the basis
     y_coordinates: Inexact[Array, " slots"]
+    taken: Bool[Array, " n"] | None  # None where each step numbers the atoms anew
 
     @staticmethod
     def empty(A: Dictionary, problem: Problem) -> "Basis":
         """One with room for `problem.max_k` atoms."""
         zeros, slots = partial(jnp.zeros, dtype=problem.y.dtype), problem.max_k
-        return Basis(jnp.int32(0), zeros((slots, A.shape[0])), zeros((slots, slots)), zeros(slots))
+        arrays = zeros((slots, A.shape[0])), zeros((slots, slots)), zeros(slots)
+        taken = None if A.offers_candidates else jnp.zeros(A.shape[1], bool)
+        return Basis(jnp.int32(0), *arrays, taken)
+
+    def correlations(self, A: Dictionary, state: State) -> Inexact[Array, " n"]:
+        if self.taken is None:
+            return super().correlations(A, state)
+        return jnp.where(self.taken, 0, A.rmv(state.residual))
 
     def outside(self, v: Inexact[Array, " m"]) -> Inexact[Array, " m"]:
         """The part of v that is orthogonal to the span."""
@@ -40,7 +49,8 @@ class Basis(Span):
 
     def fitted(self, A: Dictionary, problem: Problem, state: State) -> State:
         used = state.x.indices < A.shape[1]
-        triangle = padded_triangle(self.coordinates.T, used)
+        # Unused slots may hold anything.
+        triangle = jnp.where(used[:, None] & used[None, :], self.coordinates.T, jnp.diag(~used))
         reason = "this solver fits by a Span but does not set `answer = Answer.FIT`"
         values = solve_upper(
             without_derivative(reason, triangle, self.y_coordinates),
@@ -49,21 +59,18 @@ class Basis(Span):
         fitted = State.at(A, problem, Sparse(state.x.indices, values), state.own)
         return fitted._replace(verdict=state.verdict)
 
-    def _grown(
-        self, A: Dictionary, residual: Inexact[Array, " m"], atom: Int[Array, ""]
-    ) -> tuple["Basis", Inexact[Array, " m"], Inexact[Array, ""]]:
-        """The basis with one more atom, the new residual, and y along the new vector."""
-        vector = A.atom(atom)
+    def _extended(
+        self, A: Dictionary, problem: Problem, state: State, atom: Int[Array, ""]
+    ) -> tuple[State, Bool[Array, ""]]:
+        vector, residual = A.atom(atom), state.residual
         column, fresh = self._split(vector)
 
-        def again() -> tuple[Array, Array, Array]:
+        def again() -> tuple[Array, ...]:
             correction, cleaner = self._split(fresh)
-            return column + correction, cleaner, self.outside(residual)
+            return column + correction, cleaner, norm(cleaner), self.outside(residual)
 
-        # One pass loses orthogonality only when most of the atom cancels, and two are enough.
-        cancelled = 2 * energy(fresh) < energy(vector)
-        column, fresh, r = replace_if(cancelled, again, (column, fresh, residual))
-        length = norm(fresh)
+        first: tuple[Array, ...] = (column, fresh, norm(fresh), residual)
+        column, fresh, length, r = rarely(mostly_cancels(first[2], column), again, first)
         independent = length > RANK_CUTOFF * epsilon(vector) * A.atom_lengths(atom)
         q = jnp.where(independent, fresh / jnp.where(independent, length, 1), 0)
         gain = matmul(q.conj(), r)
@@ -73,15 +80,10 @@ class Basis(Span):
             with_entry(self.vectors, self.size, q),
             with_entry(self.coordinates, self.size, column),
             with_entry(self.y_coordinates, self.size, gain),
+            None if self.taken is None else self.taken | (jnp.arange(A.shape[1]) == atom),
         )
-        return basis, r - gain * q, gain
-
-    def _extended(
-        self, A: Dictionary, problem: Problem, state: State, atom: Int[Array, ""]
-    ) -> tuple[State, Bool[Array, ""]]:
-        basis, residual, gain = self._grown(A, state.residual, atom)
         useful = jnp.abs(problem.over_channels(gain)) > problem.noise_floor
-        return State.of(state.x, residual, basis), useful
+        return State.of(state.x, r - gain * q, basis), useful
 
     def _split(self, v: Inexact[Array, " m"]) -> tuple[Array, Array]:
         """The coordinates of v in the basis, and the part of v outside it."""
@@ -89,6 +91,9 @@ class Basis(Span):
         return coordinates, v - matmul(coordinates, self.vectors)
 
 
-def padded_triangle(R: Inexact[Array, "slots slots"], used: Bool[Array, " slots"]) -> Array:
-    """R with the identity in unused slots, which may hold anything."""
-    return jnp.where(used[:, None] & used[None, :], R, jnp.diag(~used))
+def mostly_cancels(outside: Float[Array, ""], inside: Inexact[Array, " slots"]) -> Bool[Array, ""]:
+    """From the length of an atom's part outside a span, and its coordinates inside.
+
+    Only then does Gram–Schmidt lose orthogonality, and a second pass restores it.
+    """
+    return outside**2 < energy(inside)

@@ -1,0 +1,91 @@
+"""Work that few problems need, and that an accelerator leaves out of a batch's steps.
+
+A branch or an inner loop costs a GPU a round trip to the host, and makes a whole batch wait for one
+problem. So inside `deferring` such work is not traced. The problems that needed it are flagged, and
+the caller solves those again outside `deferring`.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jaxsparse.basics.numerics import replace_if, select
+from jaxsparse.basics.primitives import current_trace
+
+T = TypeVar("T")
+
+
+@dataclass
+class Deferred:
+    """The flags of the work that was left out."""
+
+    trace: Any = field(default_factory=current_trace)
+    flags: list[Bool[Array, ""]] = field(default_factory=list)
+
+    def any(self) -> Bool[Array, ""] | None:
+        """Whether this problem needed some, or None if no problem can."""
+        return reduce(jnp.logical_or, self.flags) if self.flags else None
+
+
+_DEFERRED: ContextVar[Deferred | None] = ContextVar("deferred", default=None)
+
+
+@contextmanager
+def deferring(enabled: bool = True) -> Iterator[Deferred]:
+    deferred = Deferred()
+    token = _DEFERRED.set(deferred if enabled else None)
+    try:
+        yield deferred
+    finally:
+        _DEFERRED.reset(token)
+
+
+def can_defer() -> bool:
+    """No flag can leave a loop, branch or `vmap` that began inside `deferring`."""
+    deferred = _DEFERRED.get()
+    return deferred is not None and deferred.trace == current_trace()
+
+
+def defer(flag: Bool[Array, ""]) -> None:
+    deferred = _DEFERRED.get()
+    assert deferred is not None
+    deferred.flags.append(flag)
+
+
+def rarely(flag: Bool[Array, ""], compute: Callable[[], T], default: T) -> T:
+    """`replace_if`, for a flag that most solves never raise.
+
+    On an accelerator a step then holds no branch. A signal that raises the flag leaves its batch,
+    and is solved again afterwards.
+    """
+    if not can_defer():
+        return replace_if(flag, compute, default)
+    defer(flag)
+    return default
+
+
+def short_loop(
+    condition: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], value: T, usually: int = 0
+) -> T:
+    """`lax.while_loop`, for a loop that seldom runs more than `usually` times.
+
+    On an accelerator a step holds that many copies of `body` in place of the loop. A signal that
+    needs more leaves its batch, and is solved again afterwards.
+    """
+    if not can_defer():
+        return lax.while_loop(condition, body, value)
+    for _ in range(usually):
+        needed = condition(value)
+        with deferring() as inner:
+            value = select(needed, body(value), value)
+        if (flag := inner.any()) is not None:
+            defer(needed & flag)
+    defer(condition(value))
+    return value
