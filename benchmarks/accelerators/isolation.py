@@ -61,7 +61,7 @@ def compiled(platform: str, shape: Sequence[int], cases: Sequence[str]) -> Itera
 
 @cache
 def _compilers() -> Path:
-    """Their folder, into which the first call installs about 1.3 GB."""
+    """Their folder, into which the first call installs 1.3 GB."""
     jaxlib = version("jaxlib")
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     folder = home / "jaxsparse-compilers" / jaxlib

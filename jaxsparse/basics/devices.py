@@ -45,7 +45,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def with_own_transfers(function: Callable[P, T]) -> Callable[P, T]:
+def with_own_settings(function: Callable[P, T]) -> Callable[P, T]:
     """A function that works under any transfer guard and any rule for promoting dtypes.
 
     It sends its options to the device and fetches its checks, and it settles its own dtypes.

@@ -28,11 +28,12 @@ def current_trace() -> Any:
     return getattr(core, "get_opaque_trace_state", object)()
 
 
-def reads(function: Callable[[Any], Any], tree: Any) -> bool:
-    """Whether a function computes with any array of its argument, or returns one."""
+def reads(function: Callable[[Any], Any], tree: Any) -> Any:
+    """For each array of its argument, whether a function computes with it or returns it."""
     program = jax.make_jaxpr(function)(tree).jaxpr
-    used = [*program.outvars, *(value for equation in program.eqns for value in equation.invars)]
-    return not set(map(id, used)).isdisjoint(map(id, program.invars))
+    inputs = (value for equation in program.eqns for value in equation.invars)
+    used = set(map(id, [*program.outvars, *inputs]))
+    return jax.tree.unflatten(jax.tree.structure(tree), [id(v) in used for v in program.invars])
 
 
 class Primitive:

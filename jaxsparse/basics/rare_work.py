@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxsparse.basics.numerics import replace_if, select
+from jaxsparse.basics.numerics import any_in_batch, replace_if, select
 from jaxsparse.basics.primitives import current_trace
 
 T = TypeVar("T")
@@ -89,3 +89,44 @@ def short_loop(
             defer(needed & flag)
     defer(condition(value))
     return value
+
+
+def batch_loop(active: Callable[[T], Bool[Array, ""]], advance: Callable[[T], T], value: T) -> T:
+    """Advance all problems of a batch until each is inactive, or has needed work that is deferred.
+
+    One predicate for the batch spares `vmap` from copying all the work space in each step to hold
+    finished problems still. `advance` must hold what matters.
+    """
+    defers, has_rare_work = can_defer(), False
+
+    def body(carry: tuple[T, Array]) -> tuple[T, Array]:
+        nonlocal has_rare_work
+        with deferring(defers) as deferred:
+            new = advance(carry[0])
+        if (flag := deferred.any()) is None:
+            return new, carry[1]
+        has_rare_work = True
+        return new, carry[1] | (flag & active(carry[0]))
+
+    start = value, jnp.array(False)
+    value, flag = lax.while_loop(lambda c: any_in_batch(active(c[0]) & ~c[1]), body, start)
+    if has_rare_work:  # otherwise nothing need be compiled for a second solve
+        defer(flag)
+    return value
+
+
+def for_flagged(
+    flags: Bool[Array, "..."], width: int, update: Callable[[T, tuple[Array, ...]], T], value: T
+) -> T:
+    """Update `value` for the places of all flags, `width` at a time. Repeats fill up the last."""
+
+    def advance(carry: tuple[T, Array]) -> tuple[T, Array]:
+        value, flags = carry
+        first = jnp.unravel_index(flags.argmax(), flags.shape)
+        places = jnp.nonzero(flags, size=width, fill_value=first)
+        return update(value, places), flags.at[places].set(False)
+
+    def updated() -> T:
+        return lax.while_loop(lambda carry: carry[1].any(), advance, (value, flags))[0]
+
+    return lax.cond(flags.any(), updated, lambda: value)  # no work is hoisted out of a branch

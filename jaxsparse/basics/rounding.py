@@ -27,9 +27,6 @@ RANK_CUTOFF = 16
 
 # What is kept up to date by subtraction, and so loses digits
 
-UPDATED_CORRELATION = 16
-"""The error in a correlation that was updated from a Gram matrix. In epsilons of ‖y‖."""
-
 UPDATED_ENERGY = 64
 """The error in a squared norm from which squares were subtracted. In epsilons of the first."""
 

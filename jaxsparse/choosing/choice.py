@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from jaxsparse import extend as ex
 from jaxsparse.basics import checks
-from jaxsparse.basics.devices import with_own_transfers
+from jaxsparse.basics.devices import with_own_settings
 from jaxsparse.choosing import chance
 from jaxsparse.choosing.judge import Judge
 from jaxsparse.engine import observing
@@ -45,7 +45,7 @@ class Choice:
     at_limit: NDArray[np.bool_]
 
 
-@with_own_transfers
+@with_own_settings
 def choose_k(
     A: Linear,
     y: Data,

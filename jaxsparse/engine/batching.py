@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxsparse.basics import stacks
 from jaxsparse.basics.numerics import matmul
-from jaxsparse.basics.rare_work import deferring
+from jaxsparse.basics.rare_work import deferring, for_flagged
 from jaxsparse.engine import loop, observing, whitened
 from jaxsparse.engine.job import Request, Settings, Source
 from jaxsparse.engine.plan import Plan, Storage
@@ -56,27 +55,18 @@ def solve_grid(
 ) -> Solution:
     """Requests have an axis of matrices and one of signals, and sources the first of these."""
     solutions, flags = _solve_all(settings, plan, columns, sources, requests)
-    if flags is None:
+    if flags is None or 0 in flags.shape:
         return solutions
     width, one_matrix = plan.retries_at_once, stacks.length(sources) == 1
-    careful = Plan("as given", width, width)
 
-    def solve_some(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
-        solutions, flags = carry
-        some = jnp.nonzero(
-            flags, size=width, fill_value=jnp.unravel_index(flags.argmax(), flags.shape)
-        )
+    def solve_again(solutions: Solution, some: tuple[Array, ...]) -> Solution:
         # They become the signals of the one matrix, or else matrices with a signal each.
         places = tuple(index[None, :] if one_matrix else index[:, None] for index in some)
         own = stacks.taken(sources, some[:1]), stacks.taken(requests, places)
-        solved = _solve_all(settings, careful, columns, *own)[0]
-        solutions = jax.tree.map(lambda old, new: old.at[places].set(new), solutions, solved)
-        return solutions, flags.at[some].set(False)
+        solved = _solve_all(settings, Plan("as given", width, width), columns, *own)[0]
+        return jax.tree.map(lambda old, new: old.at[places].set(new), solutions, solved)
 
-    def solve_flagged() -> Solution:
-        return lax.while_loop(lambda carry: carry[1].any(), solve_some, (solutions, flags))[0]
-
-    return lax.cond(flags.any(), solve_flagged, lambda: solutions)
+    return for_flagged(flags, width, solve_again, solutions)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -145,7 +135,7 @@ def has_own_patterns(requests: Request) -> bool:
 def _algorithm(settings: Settings, request: Request, defers: bool) -> tuple[Algorithm, bool]:
     """The one to run, and whether it only stands in for the caller's."""
     algorithm = settings.algorithm.filled(request.parameters)
-    other = algorithm.for_accelerators() if defers and settings.history_rows is None else None
+    other = algorithm.for_accelerators() if defers else None
     return (algorithm, False) if other is None else (other, True)
 
 

@@ -51,9 +51,7 @@ class Stepper:
         self.A, self.problem = self._matrix.dictionary, self._task.problem
         steps = steps_of(settings.algorithm.filled(request.parameters), self.A, self.problem)
         self._loop = Loop(settings, steps, self._task.max_steps, is_met)
-        self._progress = self._loop.start()
-        if self._progress.t < 0:
-            self._progress = self._loop.advance(self._progress)
+        self._progress = self._loop.started()
 
     @property
     def state(self) -> State:

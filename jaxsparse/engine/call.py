@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsparse.basics import checks
 from jaxsparse.basics.checks import Count, Data
-from jaxsparse.basics.devices import with_own_transfers
+from jaxsparse.basics.devices import with_own_settings
 from jaxsparse.basics.parameters import sign_constraint
 from jaxsparse.engine import fields, grouping, observing, primitive, sparsity, whitened
 from jaxsparse.engine import options as shared
@@ -27,7 +27,7 @@ _MAX_DEFAULT_BYTES = 2**30
 _LARGE_BYTES = 2**20
 
 
-@with_own_transfers
+@with_own_settings
 def call(
     name: str,
     algorithm: Algorithm,

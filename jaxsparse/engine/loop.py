@@ -15,7 +15,7 @@ from jaxsparse.basics import checks
 from jaxsparse.basics.checks import Count
 from jaxsparse.basics.numerics import any_in_batch, select, with_entry
 from jaxsparse.basics.primitives import reads
-from jaxsparse.basics.rare_work import can_defer, defer, deferring
+from jaxsparse.basics.rare_work import batch_loop
 from jaxsparse.engine import conformity
 from jaxsparse.engine.audit import Outcome, solution_of
 from jaxsparse.engine.job import Settings
@@ -43,9 +43,7 @@ Test = Callable[[Sparse], Bool[Array, ""]]
 class Progress(NamedTuple):
     """What the loop carries."""
 
-    t: Int[
-        Array, ""
-    ]  # its rounds, which all problems of a batch share; −1 if a step makes the start
+    t: Int[Array, ""]  # its rounds, which a batch shares; −1 while a step makes the start
     num_steps: Int[Array, ""]
     state: State
     candidates: Any  # those of an index, if they last from step to step
@@ -53,7 +51,6 @@ class Progress(NamedTuple):
     best: Iterate | None
     landmark: State | None  # the state at the last power of two, which a cycle comes back to
     history: Iterate | None
-    deferred: Bool[Array, ""]  # whether it needs rare work that the steps leave out
 
 
 def solve(
@@ -83,23 +80,14 @@ class Loop:
     def run(self, reversible: bool) -> Progress:
         if reversible:
             bound = self.settings.step_bound
-            return _reversible_loop(bound, self.unfinished, self.advance, self.start())
-        defers, traced = can_defer(), []
+            return _reversible_loop(bound, self.unfinished, self.advance, self.started())
+        return batch_loop(self._active, self.advance, self._initial())
 
-        def advance(progress: Progress) -> Progress:
-            with deferring(defers) as deferred:
-                new = self.advance(progress)
-            if (flag := deferred.any()) is None:
-                return new
-            traced.append(deferred)
-            return new._replace(deferred=new.deferred | (flag & self._active(progress)))
+    def started(self) -> Progress:
+        """Before the first step that counts."""
+        return self.advance(self._initial()) if self._starts_by_a_step else self._initial()
 
-        end = lax.while_loop(self.unfinished, advance, self.start())
-        if traced:  # otherwise nothing need be compiled for a second solve
-            defer(end.deferred)
-        return end
-
-    def start(self) -> Progress:
+    def _initial(self) -> Progress:
         algorithm, A, rows = self.steps.algorithm, self.steps.A, self.settings.history_rows
         with conformity.explaining_errors():
             state, candidates = self.steps.start()
@@ -117,16 +105,13 @@ class Loop:
             best=_iterate(state) if may_worsen and self.settings.keep_best else None,
             landmark=state if may_cycle else None,
             history=None if rows is None else blank(_iterate(state)),
-            deferred=jnp.array(False),
         )
 
     def unfinished(self, progress: Progress) -> Bool[Array, ""]:
-        # One predicate for a whole batch spares `vmap` from copying all the work space in each
-        # step to hold finished problems still. `advance` holds what matters.
         return any_in_batch(self._active(progress))
 
     def advance(self, progress: Progress) -> Progress:
-        t, num_steps, old, candidates, first_norm, best, landmark, history, deferred = progress
+        t, num_steps, old, candidates, first_norm, best, landmark, history = progress
         algorithm, A, problem = self.steps.algorithm, self.steps.A, self.steps.problem
         with conformity.explaining_errors():
             new, candidates = self.steps.step(old, candidates)
@@ -164,7 +149,7 @@ class Loop:
             row = _iterate(self._readout(state))
             history = jax.tree.map(lambda past, now: with_entry(past, t, now), history, row)
         t, count = interruptible(t + 1, problem.y), num_steps + counted
-        return Progress(t, count, state, candidates, first_norm, best, landmark, history, deferred)
+        return Progress(t, count, state, candidates, first_norm, best, landmark, history)
 
     def outcome(self, end: Progress) -> Outcome:
         A, problem = self.steps.A, self.steps.problem
@@ -178,10 +163,7 @@ class Loop:
         if end.best is not None:
             best = State.at(A, problem, end.best[0], state.own)
             answer = self._readout(best._replace(residual_norm=end.best[1], verdict=state.verdict))
-        if (
-            self.steps.algorithm.answer != Answer.OPTIMUM
-            and not self.settings.algorithm.is_built_in
-        ):
+        if self.steps.algorithm.answer != Answer.OPTIMUM and self.is_met is None:
             # Only the audit may say that the tolerance was met.
             answer = answer.stop_if(answer.verdict == Status.CONVERGED, Status.STATIONARY)
         x, residual_norm = _iterate(answer)
@@ -200,9 +182,7 @@ class Loop:
 
     def _active(self, progress: Progress) -> Bool[Array, ""]:
         wanted = (progress.t < self.max_steps) & self._running(progress.state)
-        return (
-            wanted | (progress.t < 0) if self._starts_by_a_step else wanted
-        ) & ~progress.deferred
+        return wanted | (progress.t < 0) if self._starts_by_a_step else wanted
 
     def _running(self, state: State) -> Bool[Array, ""]:
         problem = self.steps.problem
@@ -211,17 +191,14 @@ class Loop:
 
     def _held(self, taken: Bool[Array, ""], old: State, new: State) -> State:
         """`new` if the step is taken. If not, it has all of `old` that can reach the answer."""
-        algorithm, A, problem = self.steps.algorithm, self.steps.A, self.steps.problem
-        if type(algorithm).readout is Algorithm.readout:
-            x, residual_norm = select(taken, _iterate(new), _iterate(old))
-            return new._replace(x=x, residual_norm=residual_norm)
 
-        def shown(own: Any) -> State:
-            return algorithm.readout(A, problem, old.with_own(own)).with_own(None)
+        def shown(state: State) -> tuple[Iterate, Iterate, Array]:
+            answer = self._readout(state)
+            return _iterate(state), _iterate(answer), answer.verdict
 
-        if jax.tree.leaves(without_spans(old.own)) and not reads(shown, old.own):
-            old = old.with_own(new.own)
-        held = select(taken, without_spans(new), without_spans(old))
+        needed = reads(shown, old)  # `own` goes as a whole, so that the next step can rely on it
+        needed = needed.with_own(any(jax.tree.leaves(without_spans(needed.own))))
+        held = select(taken, *(without_spans(eqx.filter(state, needed)) for state in (new, old)))
         return eqx.combine(held, new, is_leaf=is_span)
 
     def _readout(self, state: State) -> State:

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from jaxsparse.basics import checks
 from jaxsparse.basics.checks import Data
-from jaxsparse.basics.devices import with_own_transfers
+from jaxsparse.basics.devices import with_own_settings
 from jaxsparse.operators import norms
 
 Shape = int | tuple[int, ...]
@@ -136,7 +136,7 @@ class LinearMap(eqx.Module):
         """`dtype`, made real if the operator is."""
         return dtype if self.dtype.kind == "c" else np.finfo(dtype).dtype
 
-    @with_own_transfers
+    @with_own_settings
     def _applied(self, function: Callable[[Array], Array], name: str, v: Data, size: int) -> Array:
         array = checks.as_array(name, v)
         if array.ndim not in (1, 2) or array.shape[-1] != size:

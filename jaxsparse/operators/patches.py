@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact, Shaped
 
 from jaxsparse.basics import checks
 from jaxsparse.basics.checks import Data
-from jaxsparse.basics.devices import with_own_transfers
+from jaxsparse.basics.devices import with_own_settings
 from jaxsparse.operators.algebra import Operator
 from jaxsparse.operators.base import Shape, signal_shape
 
@@ -48,7 +48,7 @@ class Patches(Operator):
     def shape(self) -> tuple[int, int]:
         return math.prod(self._corners) * math.prod(self.sides), math.prod(self.sizes)
 
-    @with_own_transfers
+    @with_own_settings
     def extract(self, image: Data) -> Shaped[Array, "patches pixels"]:
         """A row for each patch. It keeps NaN, and takes a boolean mask too."""
         array = _of_shape("image", image, self.sizes)
@@ -56,7 +56,7 @@ class Patches(Operator):
             self, array if array.dtype == bool else array.astype(self._dtype_with(array))
         )
 
-    @with_own_transfers
+    @with_own_settings
     def average(self, patches: Data) -> Inexact[Array, "*shape"]:
         """The image in which each pixel is the mean of the rows that cover it."""
         array = _of_shape("patches", patches, (math.prod(self._corners), math.prod(self.sides)))

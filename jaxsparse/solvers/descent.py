@@ -48,9 +48,11 @@ class Descent(NamedTuple):
     def step_size(self, A: Dictionary, state: State) -> Float[Array, ""]:
         return _now(self.steps, state.own) * A.unit_step
 
-    def moved(self, A: Dictionary, problem: Problem, state: State) -> Inexact[Array, " n"]:
+    def moved(
+        self, A: Dictionary, problem: Problem, state: State, size: Float[Array, ""]
+    ) -> Inexact[Array, " n"]:
         x, n = state.x, A.shape[1]
-        move = self.step_size(A, state) * ex.correlations(A, problem, state)
+        move = size * ex.correlations(A, problem, state)
         z = x.added_to(move) if state.own.dense is None else state.own.dense + move
         if self.momenta is None:
             return z

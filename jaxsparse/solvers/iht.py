@@ -83,11 +83,11 @@ class IHT(_Thresholding):
         return self.descent.started(A, super().init(A, problem))
 
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
-        z = problem.projected(self.descent.moved(A, problem, state))
+        size = self.descent.step_size(A, state)
+        z = problem.projected(self.descent.moved(A, problem, state, size))
         x = ex.thresholded(z, problem.k, problem.max_k, A.groups)
         new = self.descent.followed(A, state, State.at(A, problem, x))
-        underflows = self.descent.step_size(A, state) == 0  # on this A
-        return new.stop_if(underflows, Status.INACCURATE)
+        return new.stop_if(size == 0, Status.INACCURATE)  # it underflows on this A
 
     def repeats(self, A: Dictionary, old: State, new: State) -> Bool[ArrayLike, ""]:
         return super().repeats(A, without_dense_x(old), without_dense_x(new))
@@ -147,7 +147,7 @@ class NormalizedIHT(_Thresholding):
         size = best_size(along, A.combined(along))
         first = _Trial(state, x.indices, size, flat, jnp.array(True), jnp.int32(0))
         return ex.short_loop(
-            lambda trial: trial.rejected & (trial.attempts < _MAX_BACKTRACKS), attempt, first, 2
+            lambda trial: trial.rejected & (trial.attempts < _MAX_BACKTRACKS), attempt, first, 3
         ).state
 
 

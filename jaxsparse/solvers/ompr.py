@@ -2,6 +2,7 @@
 
 from typing import Unpack
 
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Inexact
 
 from jaxsparse import extend as ex
@@ -107,10 +108,13 @@ class OMPR(StartsFromOST):
     def starts_by_a_step(self, A: Dictionary, problem: Problem) -> bool:
         """From zero, a plain step of `htp` is `ost`."""
         plain = self.l is None and self.descent.period == 1 and self.descent.momenta is None
-        return plain and problem.x0 is None and A.lengths is None and not A.offers_candidates
+        return plain and problem.x0 is None and not A.offers_candidates
 
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
-        z = problem.projected(self.descent.moved(A, problem, state))
+        size = self.descent.step_size(A, state)
+        if self.starts_by_a_step(A, problem):  # the start must not feel a size that overflows
+            size = jnp.where(state.x.indices[0] == A.shape[1], 1, size)
+        z = problem.projected(self.descent.moved(A, problem, state, size))
         return self.descent.followed(A, state, replaced(A, problem, z, state.x.indices, self.l))
 
     def repeats(self, A: Dictionary, old: State, new: State) -> Bool[ArrayLike, ""]:

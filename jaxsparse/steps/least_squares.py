@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jaxsparse.basics import rounding
 from jaxsparse.basics.linalg import cholesky_solver, qr, solve_upper
 from jaxsparse.basics.numerics import energy, epsilon, inner, matmul, norm, replace_if
-from jaxsparse.basics.rare_work import rarely
+from jaxsparse.basics.rare_work import can_defer, rarely
 from jaxsparse.basics.tangents import with_tangent, without_derivative
 from jaxsparse.native.polling import interruptible
 from jaxsparse.steps.derivative_rules import least_squares_tangent
@@ -41,7 +41,8 @@ def fit(
     y, support = jnp.asarray(y), jnp.asarray(support, jnp.int32)
     m, n = A.measurements, A.shape[1]
     if A.gathers(support.size):
-        values = _direct_fit(*lax.stop_gradient((A, y)), support)
+        direct = _direct_fit if can_defer() else _compiled_direct_fit
+        values = direct(*lax.stop_gradient((A, y)), support)
         return Sparse(support, with_tangent(least_squares_tangent, values, A.atoms(support), y))
     guess = jnp.zeros(n, y.dtype) if near is None else near.dense(n)
     # Only a start from zero ends at the least norm.
@@ -54,7 +55,10 @@ def _direct_fit(A: Dictionary, y: Inexact[Array, " m"], support: Support) -> Arr
     return rarely(inaccurate, lambda: _by_svd(A, y, support, inaccurate), values)
 
 
-@jax.jit  # which traces once for a step that fits twice, and keeps steps by hand quick
+_compiled_direct_fit = jax.jit(_direct_fit)  # which keeps steps by hand quick
+
+
+@jax.jit  # which traces once for a step that fits twice
 def _by_cholesky(
     A: Dictionary, y: Inexact[Array, " m"], support: Support
 ) -> tuple[Inexact[Array, " slots"], Bool[Array, ""]]:
@@ -189,7 +193,6 @@ def _refined(
     return values + correction, energy(correction) <= epsilon(y) * energy(values)
 
 
-@jax.jit
 def _by_svd(
     A: Dictionary, y: Inexact[Array, " m"], support: Support, wanted: Bool[Array, ""]
 ) -> Inexact[Array, " slots"]:

@@ -13,10 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
-from jaxsparse.basics import rounding
+from jaxsparse.basics import one_hot, rounding
 from jaxsparse.basics.numerics import entry, epsilon
 from jaxsparse.basics.tangents import with_derivative_of
-from jaxsparse.steps import one_hot
 from jaxsparse.steps.groups import Groups
 from jaxsparse.steps.selection import bit_patterns, many_largest
 
@@ -97,8 +96,8 @@ class Sparse(NamedTuple):
         """The sum of this and a dense z."""
         return _on_a_tpu(
             z,
-            self.indices.size,
-            lambda: z + one_hot.scattered(self.indices, self.values.astype(z.dtype), z.size),
+            jnp.shape(self.indices),
+            lambda: z + one_hot.scattered(self.indices, self.values, z.size).astype(z.dtype),
             lambda: z.at[self.indices].add(self.values, mode="drop"),
         )
 
@@ -154,11 +153,11 @@ def outside(z: Array, support: Support) -> Array:
     """`z` with zeros on the support."""
 
     def by_product() -> Array:
-        marks = one_hot.scattered(jnp.ravel(support), jnp.ones(support.size, jnp.bfloat16), z.size)
+        marks = one_hot.scattered(support, jnp.ones(support.shape, jnp.bfloat16), z.size)
         return jnp.where(marks > 0, jnp.zeros_like(z), z)
 
     support = jnp.asarray(support)
-    return _on_a_tpu(z, support.size, by_product, lambda: z.at[support].set(0, mode="drop"))
+    return _on_a_tpu(z, support.shape, by_product, lambda: z.at[support].set(0, mode="drop"))
 
 
 def count_used(support: Support, n: int, groups: Groups | None = None) -> Int[Array, ""]:
@@ -210,13 +209,11 @@ def thresholded(
         indices = jnp.where(used, indices[:slots], z.size)
         indices, values = one_hot.sorted_by_first(indices, values[:slots])
         values = jnp.where(indices < z.size, values, 0)
-        return Sparse(
-            indices, with_derivative_of(lambda *a: Sparse.of(*a).values, values, z, indices)
-        )
+        return Sparse(indices, with_derivative_of(_entries, values, z, indices))
 
     if groups is not None or slots > min(z.size, one_hot.MOST_SORTED):
         return by_gathering()
-    return _on_a_tpu(z, slots, by_sorting, by_gathering)
+    return _on_a_tpu(z, (slots,), by_sorting, by_gathering)
 
 
 def shrunk(z: Inexact[Array, "*shape"], threshold: ArrayLike) -> Inexact[Array, "*shape"]:
@@ -243,6 +240,10 @@ def partially_thresholded(
     return pruned(Sparse.of(z, union(support, newcomers, z.size)), k, slots, z.size, groups)
 
 
+def _entries(z: Inexact[Array, " n"], indices: Support) -> Inexact[Array, " slots"]:
+    return Sparse.of(z, indices).values
+
+
 def _ascending(indices: Support) -> Support:
     def by_comparing(indices: Support) -> Support:
         return one_hot.sorted_by_first(indices)[0]
@@ -253,7 +254,9 @@ def _ascending(indices: Support) -> Support:
     return lax.platform_dependent(indices, cpu=by_sorting, default=by_comparing)
 
 
-def _on_a_tpu(z: Array, slots: int, special: Callable[[], T], usual: Callable[[], T]) -> T:
-    if z.ndim != 1 or slots * z.size > one_hot.MOST_PAIRS:
+def _on_a_tpu(
+    z: Array, slots: tuple[int, ...], special: Callable[[], T], usual: Callable[[], T]
+) -> T:
+    if z.ndim != 1 or len(slots) != 1 or slots[0] * z.size > one_hot.MOST_PAIRS:
         return usual()
     return lax.platform_dependent(tpu=special, default=usual)

@@ -8,11 +8,11 @@ from jaxtyping import Array, Inexact
 
 from jaxsparse.basics import checks
 from jaxsparse.basics.checks import Count, Data
-from jaxsparse.basics.devices import with_own_transfers
+from jaxsparse.basics.devices import with_own_settings
 from jaxsparse.steps.supports import shrunk
 
 
-@with_own_transfers
+@with_own_settings
 def hard_threshold(z: Data, k: Count) -> Inexact[Array, "*batch n"]:
     """H_k(z): keep the k entries of largest modulus along the last axis, and zero the rest.
 
@@ -25,7 +25,7 @@ def hard_threshold(z: Data, k: Count) -> Inexact[Array, "*batch n"]:
     return jnp.where(_among_largest(jnp.abs(z), _count("k", k, z)), z, 0)
 
 
-@with_own_transfers
+@with_own_settings
 def soft_threshold(z: Data, t: Data) -> Inexact[Array, "*shape"]:
     """Lower the modulus of each entry of z by t, stopping at zero: the proximal map of t‖·‖₁.
 
@@ -47,7 +47,7 @@ def soft_threshold(z: Data, t: Data) -> Inexact[Array, "*shape"]:
     return shrunk(z, jnp.broadcast_to(jnp.asarray(given, z.real.dtype), z.shape))
 
 
-@with_own_transfers
+@with_own_settings
 def partial_hard_threshold(
     z: Data, support: Data, k: Count, l: Count
 ) -> Inexact[Array, "*batch n"]:

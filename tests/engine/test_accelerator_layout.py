@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import imitating_a_tpu
 from helpers import problem, slow_but_for
 from sklearn.linear_model import Lasso
 
 import jaxsparse as js
+from conftest import imitating_a_tpu
 from jaxsparse import extend as ex
+from jaxsparse.basics import one_hot
 from jaxsparse.solvers.convex.fista import FISTA
-from jaxsparse.steps import one_hot
 
 GREEDY = ["omp", "ols", "romp", "cosamp", "subspace_pursuit", "iht", "htp", "ompr", "foba"]
 

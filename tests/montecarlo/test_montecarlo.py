@@ -1,6 +1,7 @@
 """Random problems, success rates and their statistics."""
 
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from sklearn.linear_model import LogisticRegression, orthogonal_mp
 import jaxsparse as js
 from jaxsparse import montecarlo as mc
 from jaxsparse.ensembles.matrices import random_bits
+from jaxsparse.montecarlo.trials import _chunk_size
 
 KEY = jax.random.key(0)
 M, N = 24, 48
@@ -83,6 +85,25 @@ def test_a_problem_is_the_same_for_old_keys_and_in_64_bits():
     assert found.y.dtype == np.float64
     for a, b in zip(found, expected, strict=True):
         np.testing.assert_allclose(np.asarray(a), b, atol=1e-5)
+
+
+def test_only_a_few_numbers_of_each_trial_leave_the_device(as_on_a_tpu, monkeypatch):
+    fetch, shapes = jax.device_get, set()
+
+    def recorded(tree):
+        shapes.update(np.shape(leaf) for leaf in jax.tree.leaves(tree))
+        return fetch(tree)
+
+    monkeypatch.setattr(jax, "device_get", recorded)
+    row = mc.success_rate(js.omp, KEY, M, N, 2, 9, chunk_size=9, devices=jax.devices()[:1])
+    assert shapes == {(9,)} and row.successes == 9
+
+
+def test_an_accelerators_chunks_follow_its_memory():
+    cell = SimpleNamespace(m=400, n=2000, matrix=SimpleNamespace(fixed=None))
+    small, large = (_chunk_size(cell, 1, 10**7, None, gib * 2**30) for gib in (8, 64))
+    assert large == pytest.approx(8 * small, rel=0.01)
+    assert 2**33 / 16 < 4 * 400 * 2000 * small < 2**33 / 4
 
 
 def test_trials_are_the_public_problems_at_any_chunk_size():

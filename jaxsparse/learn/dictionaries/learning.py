@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from jaxsparse.basics import checks
 from jaxsparse.basics.checks import Data, Real
-from jaxsparse.basics.devices import with_own_transfers
+from jaxsparse.basics.devices import with_own_settings
 from jaxsparse.learn.dictionaries import ksvd, online
 from jaxsparse.learn.dictionaries.atoms import Coder, first_atoms
 from jaxsparse.learn.dictionaries.signals import Signals
@@ -42,7 +42,7 @@ class DictionaryLog:
         )
 
 
-@with_own_transfers
+@with_own_settings
 def dictionary(
     Y: Data,
     n: int,

@@ -35,7 +35,10 @@ class AlgorithmStep(Layer):
         slots = self.algorithm.slots(problem.max_k, A.shape[1])
         with conformity.explaining_errors():
             first = self.algorithm.init(atoms, problem)
-        first = conformity.first_state(self.algorithm, first, problem, slots)
+            first = conformity.first_state(self.algorithm, first, problem, slots)
+            if self.algorithm.starts_by_a_step(atoms, problem):
+                started = self.algorithm.step(atoms, problem, first)
+                first = conformity.next_state(self.algorithm, first, started)
         return self._x(atoms, problem, first), (first, prepared)
 
     def __call__(self, A: Sensing, y: Vector, x: Vector, state: Any) -> tuple[Vector, Any]:

@@ -7,14 +7,16 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxsparse.basics.linalg import solve_upper
 from jaxsparse.basics.numerics import energy, epsilon, matmul, norm, with_entry
-from jaxsparse.basics.rare_work import rarely
-from jaxsparse.basics.rounding import RANK_CUTOFF
+from jaxsparse.basics.rare_work import can_defer, defer, rarely
+from jaxsparse.basics.rounding import RANK_CUTOFF, UNIT_PRODUCT
 from jaxsparse.basics.tangents import without_derivative
 from jaxsparse.steps.dictionary import Dictionary
 from jaxsparse.steps.problem import Problem
 from jaxsparse.steps.spans.span import Span
 from jaxsparse.steps.state import State
 from jaxsparse.steps.supports import Sparse
+
+_LENIENCE = 3  # which defers an atom only if under a tenth of its energy is outside the span
 
 
 class Basis(Span):
@@ -49,6 +51,9 @@ class Basis(Span):
 
     def fitted(self, A: Dictionary, problem: Problem, state: State) -> State:
         used = state.x.indices < A.shape[1]
+        if can_defer():
+            overlaps = jnp.where(used, jnp.abs(self._split(state.residual)[0]), 0)
+            defer((overlaps > UNIT_PRODUCT * problem.noise_floor).any())
         # Unused slots may hold anything.
         triangle = jnp.where(used[:, None] & used[None, :], self.coordinates.T, jnp.diag(~used))
         reason = "this solver fits by a Span but does not set `answer = Answer.FIT`"
@@ -70,7 +75,9 @@ class Basis(Span):
             return column + correction, cleaner, norm(cleaner), self.outside(residual)
 
         first: tuple[Array, ...] = (column, fresh, norm(fresh), residual)
-        column, fresh, length, r = rarely(mostly_cancels(first[2], column), again, first)
+        # A second solve costs more than a second pass, so it waits longer, and `fitted` checks.
+        cancelled = mostly_cancels(first[2] * (_LENIENCE if can_defer() else 1), column)
+        column, fresh, length, r = rarely(cancelled, again, first)
         independent = length > RANK_CUTOFF * epsilon(vector) * A.atom_lengths(atom)
         q = jnp.where(independent, fresh / jnp.where(independent, length, 1), 0)
         gain = matmul(q.conj(), r)

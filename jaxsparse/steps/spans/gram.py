@@ -24,6 +24,7 @@ class GramSpan(Span):
         return GramSpan(jnp.int32(0), Basis.empty(A, problem), rows, correlations(A, problem))
 
     def correlations(self, A: Dictionary, state: State) -> Inexact[Array, " n"]:
+        assert self.basis.taken is not None
         return jnp.where(self.basis.taken, 0, self.residual_correlations)
 
     def fitted(self, A: Dictionary, problem: Problem, state: State) -> State:
