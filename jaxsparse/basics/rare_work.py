@@ -12,20 +12,25 @@ from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxsparse.basics.numerics import any_in_batch, replace_if, select
 from jaxsparse.basics.primitives import current_trace
 
 T = TypeVar("T")
 
+# Steps after which a second solve is the cheaper way: for a few problems, and for a whole batch.
+_LEAST_PATIENCE, _PATIENCE = 500, 10_000
+
 
 @dataclass
 class Deferred:
     """The flags of the work that was left out."""
 
+    impatient: bool = False  # whether the caller solves again what a loop leaves unfinished
     trace: Any = field(default_factory=current_trace)
     flags: list[Bool[Array, ""]] = field(default_factory=list)
 
@@ -38,8 +43,8 @@ _DEFERRED: ContextVar[Deferred | None] = ContextVar("deferred", default=None)
 
 
 @contextmanager
-def deferring(enabled: bool = True) -> Iterator[Deferred]:
-    deferred = Deferred()
+def deferring(enabled: bool = True, impatient: bool = False) -> Iterator[Deferred]:
+    deferred = Deferred(impatient)
     token = _DEFERRED.set(deferred if enabled else None)
     try:
         yield deferred
@@ -97,22 +102,39 @@ def batch_loop(active: Callable[[T], Bool[Array, ""]], advance: Callable[[T], T]
     One predicate for the batch spares `vmap` from copying all the work space in each step to hold
     finished problems still. `advance` must hold what matters.
     """
-    defers, has_rare_work = can_defer(), False
+    defers, has_rare_work, outer = can_defer(), False, _DEFERRED.get()
 
-    def body(carry: tuple[T, Array]) -> tuple[T, Array]:
+    def unfinished(carry: tuple[T, Array, Array]) -> Bool[Array, ""]:
+        value, flagged, rounds = carry
+        running = active(value) & ~flagged
+        if not (defers and outer and outer.impatient):
+            return any_in_batch(running)
+        share = _batch_mean(running.astype(jnp.float32))
+        return (share > 0) & (rounds < _LEAST_PATIENCE + _PATIENCE * share)
+
+    def body(carry: tuple[T, Array, Array]) -> tuple[T, Array, Array]:
         nonlocal has_rare_work
+        value, flagged, rounds = carry
         with deferring(defers) as deferred:
-            new = advance(carry[0])
-        if (flag := deferred.any()) is None:
-            return new, carry[1]
-        has_rare_work = True
-        return new, carry[1] | (flag & active(carry[0]))
+            new = advance(value)
+        if (flag := deferred.any()) is not None:
+            has_rare_work, flagged = True, flagged | (flag & active(value))
+        return new, flagged, rounds + 1
 
-    start = value, jnp.array(False)
-    value, flag = lax.while_loop(lambda c: any_in_batch(active(c[0]) & ~c[1]), body, start)
+    value, flag, _ = lax.while_loop(unfinished, body, (value, jnp.array(False), jnp.float32(0)))
     if has_rare_work:  # otherwise nothing need be compiled for a second solve
         defer(flag)
     return value
+
+
+@jax.custom_batching.custom_vmap
+def _batch_mean(value: Float[Array, ""]) -> Float[Array, ""]:
+    return value
+
+
+@_batch_mean.def_vmap
+def _mean_over_axis(size: int, batched: Any, values: Array) -> tuple[Array, bool]:
+    return _batch_mean(values.mean()), False
 
 
 def for_flagged(

@@ -26,9 +26,6 @@ from jaxsparse.steps.problem import CHANNELS
 from jaxsparse.steps.sharded import Axes
 from jaxsparse.steps.status import Status
 
-STAND_IN_STEPS = 2000
-"""How long the method from `Algorithm.for_accelerators` may keep its batch waiting."""
-
 Flagged = tuple[Solution, Bool[Array, "..."] | None]
 """With whether each problem needed work that was deferred, or None if none can."""
 
@@ -134,9 +131,11 @@ def has_own_patterns(requests: Request) -> bool:
 
 def _algorithm(settings: Settings, request: Request, defers: bool) -> tuple[Algorithm, bool]:
     """The one to run, and whether it only stands in for the caller's."""
-    algorithm = settings.algorithm.filled(request.parameters)
+    # `prepare` sees None for a parameter that is mapped over, but that must not sway this choice.
+    algorithm = settings.algorithm.filled([... if p is None else p for p in request.parameters])
     other = algorithm.for_accelerators() if defers else None
-    return (algorithm, False) if other is None else (other, True)
+    chosen = jax.tree.map(lambda leaf: None if leaf is ... else leaf, other or algorithm)
+    return chosen, other is not None
 
 
 def _solve_signal(
@@ -156,11 +155,8 @@ def _solve_signal(
         solution, flags = jax.vmap(solve_channel, axes, axis_name=CHANNELS)(request.y, request.x0)
         return solution, None if flags is None else flags.any()
     algorithm, stands_in = _algorithm(settings, request, defers)
-    with deferring(defers) as deferred:
+    with deferring(defers, impatient=stands_in) as deferred:
         task, is_met, finished = posed_for(settings, matrix, request)
-        if stands_in:
-            cap = jnp.minimum(task.max_steps, STAND_IN_STEPS)
-            task = task._replace(max_steps=cap)
         solution = finished(
             loop.solve(settings, algorithm, matrix.matrix, task, reversible, is_met)
         )

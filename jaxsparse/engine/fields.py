@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxsparse.basics import checks
 from jaxsparse.steps.algorithm import Algorithm
@@ -27,7 +26,7 @@ class Outline:
     def is_built_in(self) -> bool:
         return self.kind.__module__.startswith("jaxsparse.solvers.")
 
-    def filled(self, parameters: Sequence[Array | None] = ()) -> Algorithm:
+    def filled(self, parameters: Sequence[Any] = ()) -> Algorithm:
         """The algorithm again. A parameter that is missing becomes None."""
         arrays = iter(parameters)
         leaves = (next(arrays, None) if leaf is None else leaf for leaf in self.constants)

@@ -112,6 +112,26 @@ def test_the_active_set_takes_what_the_first_method_leaves(name, x64):
     np.testing.assert_allclose(abs(found.x).sum(1), abs(expected.x).sum(1), rtol=1e-6)
 
 
+def test_a_sigma_for_each_signal_bounds_the_residual_as_given():
+    G, x, _ = problem(16, 40, 5, batch=(12,))
+    A = 0.03 * G + G[:, :1]
+    Y = x @ A.T
+
+    def least_norms():
+        solve = jax.vmap(lambda y, sigma: js.basis_pursuit(A, y, sigma).x)
+        return abs(np.asarray(solve(Y, 0.3 * np.linalg.norm(Y, axis=1)))).sum(axis=1)
+
+    expected = least_norms()
+    with imitating_a_tpu():
+        np.testing.assert_allclose(least_norms(), expected, rtol=1e-3)
+
+
+def test_repeated_columns_give_no_more_atoms_than_rows(as_on_a_tpu):
+    G, _, Y = problem(16, 20, 14, batch=(4,))
+    solution = js.lasso(np.hstack([G, G]), Y, 0.05)
+    assert solution.ok.all() and solution.mask.sum(axis=1).max() <= 16
+
+
 def test_sorts_and_scatters_by_comparison():
     rng = np.random.default_rng(0)
     keys, values = rng.integers(0, 71, (3, 4, 20), np.int32), rng.random((3, 4, 20), "f")
@@ -128,3 +148,29 @@ def test_thresholding_breaks_ties_skips_zeros_and_has_a_derivative(as_on_a_tpu):
     assert ex.thresholded(z, 5, 5).values.tolist() == [-2, 1, 2, 1, 0]
     gradient = jax.grad(lambda z: ex.energy(ex.thresholded(z, 2, 5).dense(7)))(z)
     assert gradient.tolist() == [0, -4, 0, 4, 0, 0, 0]
+
+
+def test_a_batch_does_not_wait_long_for_one_slow_signal(as_on_a_tpu):
+    rounds = []
+
+    class Waiting(ex.DenseAlgorithm):
+        """It never ends on a signal that starts with a negative number."""
+
+        answer = ex.Answer.OPTIMUM
+
+        def step(self, A, problem, state):
+            jax.debug.callback(lambda: rounds.append(1))
+            new = ex.State.at(A, problem, state.x.values + 1)
+            return new.stop_if(problem.y[0] > 0, ex.Status.CONVERGED)
+
+    class Direct(ex.DenseAlgorithm):
+        def step(self, A, problem, state):
+            return ex.State.at(A, problem, problem.y).stop_if(True, ex.Status.STATIONARY)
+
+        def for_accelerators(self):
+            return Waiting()
+
+    Y = np.ones((128, 2), "f")
+    Y[7] = -1
+    np.testing.assert_array_equal(ex.solver(Direct)(np.eye(2), Y, max_steps=50_000).x, Y)
+    assert len(rounds) == pytest.approx(500 + 10_000 / 128, abs=1)

@@ -94,6 +94,14 @@ def test_a_small_tolerance_stops_a_batch_where_it_stops_one_signal(atol):
     np.testing.assert_array_equal(together.num_steps, alone.num_steps)
 
 
+def test_a_gram_matrix_loses_no_term_near_rounding(monkeypatch):
+    monkeypatch.setenv("JAXSPARSE_NATIVE", "0")
+    A, x, _ = problem(80, 160, 10, batch=(80,))
+    ys = (x * 10.0 ** np.random.default_rng(0).uniform(-7, 0, x.shape)).astype("f") @ A.T
+    together, alone = js.omp(A, ys, 30, rtol=0), one_by_one(js.omp, A, ys, 30, rtol=0)
+    assert np.median(together.residual_norm / alone.residual_norm) == pytest.approx(1, abs=0.1)
+
+
 def test_a_wide_matrix_forms_no_gram_matrix():
     A, ys = (jax.ShapeDtypeStruct(s, np.float32) for s in [(32, 20_000), (5000, 32)])
     compiled = jax.jit(lambda A, y: js.omp(A, y, 8)).lower(A, ys).compile()

@@ -162,6 +162,12 @@ def with_whole_groups(state: State, costs: Penalty) -> State:
     return state._replace(x=ex.Sparse(support, state.x.values))
 
 
+def is_basic(A: Dictionary, x: Float[Array, " n"]) -> Bool[Array, ""]:
+    """Whether x has no more atoms than can be independent, as an active set's answer has."""
+    kept = 0 if A.kept is None else (A.kept.spectrum.values > 0).sum()
+    return (x != 0).sum() + kept <= A.measurements
+
+
 def slack(problem: Problem, r: Inexact[Array, " m"]) -> Float[Array, ""]:
     """The rounding in a correlation with r."""
     return _slack(problem, ex.norm(r))

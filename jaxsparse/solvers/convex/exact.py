@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxsparse import extend as ex
 from jaxsparse.extend import Dictionary, Penalty, Problem, State, Status
 from jaxsparse.solvers.convex.active_set import ActiveSet, Candidates
-from jaxsparse.solvers.convex.common import Convex, Lasso, Pursuit, slack
+from jaxsparse.solvers.convex.common import Convex, Lasso, Pursuit, is_basic, slack
 from jaxsparse.solvers.convex.fista import FISTA
 from jaxsparse.solvers.convex.rows import row_weights
 from jaxsparse.solvers.convex.splitting import SplittingPursuit
@@ -143,9 +143,13 @@ class _Search(NamedTuple):
 
 
 class _StrictSplitting(SplittingPursuit):
-    """It stands in for the active set, and so must meet the same tolerance."""
+    """It stands in for the active set, and so must keep the same promises."""
 
     tolerance = Pursuit.tolerance
+
+    def readout(self, A: Dictionary, problem: Problem, state: State) -> State:
+        new = super().readout(A, problem, state)
+        return new.stop_if(~is_basic(A, new.x.values), Status.INACCURATE)
 
 
 class ExactPursuit(Pursuit):

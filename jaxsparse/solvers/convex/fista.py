@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxsparse import extend as ex
 from jaxsparse.extend import Dictionary, Problem, State, Status
-from jaxsparse.solvers.convex.common import Lasso
+from jaxsparse.solvers.convex.common import Lasso, is_basic
 from jaxsparse.solvers.convex.proximal import adapted_size, extrapolation, lowered_level
 
 _MARGIN = 4  # by which the guess at the violations must beat the tolerance
@@ -58,4 +58,4 @@ class FISTA(Lasso):
         new = State.at(A, problem, x)
         optimal = self.is_stationary(problem, costs, x, r, A.rmv(r))
         optimal &= self.is_resolved(problem, costs, x, r, new.residual)
-        return new.stop_if(~optimal, Status.INACCURATE)
+        return new.stop_if(~(optimal & is_basic(A, x)), Status.INACCURATE)
