@@ -26,6 +26,8 @@ from jaxsparse.steps.problem import CHANNELS
 from jaxsparse.steps.sharded import Axes
 from jaxsparse.steps.status import Status
 
+_POSED = 2048  # signals at once, beside a Gram matrix
+
 Flagged = tuple[Solution, Bool[Array, "..."] | None]
 """With whether each problem needed work that was deferred, or None if none can."""
 
@@ -55,21 +57,16 @@ def solve_grid(
     if flags is None or 0 in flags.shape:
         return solutions
     width, one_matrix = plan.retries_at_once, stacks.length(sources) == 1
+    careful = Plan("as given" if plan.storage == "as given" else "by atom", width, width)
 
     def solve_again(solutions: Solution, some: tuple[Array, ...]) -> Solution:
         # They become the signals of the one matrix, or else matrices with a signal each.
         places = tuple(index[None, :] if one_matrix else index[:, None] for index in some)
         own = stacks.taken(sources, some[:1]), stacks.taken(requests, places)
-        solved = _solve_all(settings, Plan("as given", width, width), columns, *own)[0]
+        solved = _solve_all(settings, careful, columns, *own)[0]
         return jax.tree.map(lambda old, new: old.at[places].set(new), solutions, solved)
 
     return for_flagged(flags, width, solve_again, solutions)
-
-
-@partial(jax.jit, static_argnums=0)
-def solve_reversibly(settings: Settings, source: Source, request: Request) -> Solution:
-    """One problem, by steps that have a reverse derivative."""
-    return _solve_signal(settings, prepared(settings, source, request), request, reversible=True)[0]
 
 
 def _solve_all(
@@ -77,20 +74,31 @@ def _solve_all(
 ) -> Flagged:
     defers = plan.retries_at_once > 0
 
+    def solve_alone(source: Source, request: Request) -> Flagged:  # with columns scaled for it
+        matrix = prepared(settings, source, request, defers=defers)
+        return solve_signal(settings, matrix, request, defers)
+
     def solve_matrix(item: tuple[Source, Request]) -> Flagged:
         source, requests = item
-        if has_own_patterns(requests):  # then each signal normalises the columns for itself
-
-            def solve(request: Request) -> Flagged:
-                matrix = prepared(settings, source, request, defers=defers)
-                return _solve_signal(settings, matrix, request, defers)
-
-        else:
-            matrix = prepared(settings, source, _common(requests), plan.storage, columns, defers)
-            solve = partial(_solve_signal, settings, matrix, defers=defers)
+        if has_own_patterns(requests):
+            return stacks.map_items(partial(solve_alone, source), requests, plan.signals_at_once)
+        matrix = prepared(settings, source, _common(requests), plan.storage, columns, defers)
+        if plan.storage == "gram" and not settings.whiten:
+            return stacks.map_blocks(partial(_in_turn, settings, matrix[0]), requests, _POSED), None
+        solve = partial(solve_signal, settings, matrix, defers=defers)
         return stacks.map_items(solve, requests, plan.signals_at_once)
 
     return stacks.map_items(solve_matrix, (sources, requests), plan.matrices_at_once)
+
+
+def _in_turn(settings: Settings, matrix: Scaled, requests: Request) -> Solution:
+    """Signals run one at a time, but Aᴴy is one product for them all."""
+
+    def solve(item: tuple[tuple, Task]) -> Solution:
+        return loop.solve(settings, settings.algorithm.filled(item[0]), matrix, item[1])
+
+    tasks = stacks.map_items(partial(task_of, settings, matrix), requests, _POSED)
+    return stacks.map_items(solve, (requests.parameters, tasks), 1)
 
 
 def prepared(
@@ -138,7 +146,7 @@ def _algorithm(settings: Settings, request: Request, defers: bool) -> tuple[Algo
     return chosen, other is not None
 
 
-def _solve_signal(
+def solve_signal(
     settings: Settings,
     matrix: Prepared,
     request: Request,
@@ -149,7 +157,7 @@ def _solve_signal(
     if settings.joint and request.y.ndim == 2:
 
         def solve_channel(y: Array, x0: Array | None) -> Flagged:
-            return _solve_signal(settings, matrix, request._replace(y=y, x0=x0), defers, reversible)
+            return solve_signal(settings, matrix, request._replace(y=y, x0=x0), defers, reversible)
 
         axes = (0, 0 if request.x0 is not None and request.x0.ndim == 2 else None)
         solution, flags = jax.vmap(solve_channel, axes, axis_name=CHANNELS)(request.y, request.x0)
@@ -157,9 +165,7 @@ def _solve_signal(
     algorithm, stands_in = _algorithm(settings, request, defers)
     with deferring(defers, impatient=stands_in) as deferred:
         task, is_met, finished = posed_for(settings, matrix, request)
-        solution = finished(
-            loop.solve(settings, algorithm, matrix.matrix, task, reversible, is_met)
-        )
+        solution = finished(loop.solve(settings, algorithm, matrix[0], task, reversible, is_met))
     if stands_in:
         deferred.flags.append((solution.status != Status.CONVERGED) & task.finite & task.valid)
     return solution, deferred.any()
@@ -170,10 +176,8 @@ def posed_for(settings: Settings, prepared: Prepared, request: Request) -> Posed
     if given is None or rows is None:
         return Posed(task_of(settings, matrix, request))
     white = task_of(settings, matrix, whitened.white_request(request, matmul(rows.map, request.y)))
-    algorithm, task = (
-        settings.algorithm.filled(request.parameters),
-        task_of(settings, given, request),
-    )
+    algorithm = settings.algorithm.filled(request.parameters)
+    task = task_of(settings, given, request)
     is_met = whitened.tolerance_test(algorithm, given, task, matrix, white)
     finished = partial(whitened.finished, settings, algorithm, given, rows, task)
     return Posed(white, is_met if settings.fits_to_stop else None, finished)

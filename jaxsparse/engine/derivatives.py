@@ -174,7 +174,8 @@ def _without_zeros(slots: Any) -> Any:
 def _by_steps(job: Job, leaves: list[Array], fields: list[Array]) -> list[Array]:
     source, request, _ = job.operands(leaves)
     request = lax.stop_gradient(request)._replace(y=request.y, parameters=request.parameters)
-    return jax.tree.leaves(batching.solve_reversibly(job.settings, source, request))
+    matrix = batching.prepared(job.settings, source, request)
+    return jax.tree.leaves(batching.solve_signal(job.settings, matrix, request, reversible=True))
 
 
 def _problem_bytes(job: Job, operands: Operands, by_steps: bool) -> int:

@@ -50,15 +50,15 @@ def placement_of(job: Job, leaves: Sequence[Any]) -> Placement | None:
 
 def sharding_refusal(job: Job, leaves: Sequence[Any]) -> str | None:
     """Why no kernel can run on leaves that lie as these do, or None if one can."""
-    placement = _kernel_placement(job, leaves)
+    placement = _placement(job, leaves, for_a_kernel=True)
     if placement is None and hidden_split(leaves):
         return "the devices cannot share the batch evenly"
     return "the columns of A are split over devices" if placement and placement.columns else None
 
 
-def _kernel_placement(job: Job, leaves: Sequence[Any]) -> Placement | None:
+def _placement(job: Job, leaves: Sequence[Any], for_a_kernel: bool) -> Placement | None:
     placement = job.placement or placement_of(job, leaves)
-    if placement is None and (hidden := hidden_split(leaves)):
+    if for_a_kernel and placement is None and (hidden := hidden_split(leaves)):
         # The compiler cannot split a kernel, and would have every device solve every problem.
         return Placement.along_a_batch(hidden, job.grid.sizes(leaves))
     return placement
@@ -68,9 +68,7 @@ def lowered(job: Job, leaves: Sequence[Array], on_cpu: bool, exporting: bool) ->
     """The leaves of the solution. Only the form that is used is traced."""
     usable = on_cpu and not exporting and not sharding_refusal(job, leaves)
     kernels = loader.kernels(job.native) if usable else None
-    placement = (
-        _kernel_placement(job, leaves) if kernels else job.placement or placement_of(job, leaves)
-    )
+    placement = _placement(job, leaves, for_a_kernel=bool(kernels))
     columns = placement.columns if placement else ()
     solve = partial(_on_one_device, job, kernels, on_cpu, columns)
     with within_mesh_of(leaves):

@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
-from jaxsparse.basics.numerics import matmul, safe_norm
+from jaxsparse.basics.numerics import entry, safe_norm
 from jaxsparse.steps.dictionary import Dictionary
 from jaxsparse.steps.least_squares import feasible_fit
 from jaxsparse.steps.problem import Problem
@@ -73,11 +74,15 @@ def correlations(
 ) -> Inexact[Array, " n"]:
     """Aᴴr for the residual r of `state`, or Aᴴy without one.
 
-    Where a batch shares a Gram matrix, this takes k·n operations instead of m·n.
+    Where a batch on a CPU shares a Gram matrix, this takes k·n operations instead of m·n.
     """
     if A.gram is None or problem.y_correlations is None:
         return A.rmv(problem.y if state is None else state.residual)
     if state is None:
         return problem.y_correlations
-    rows = jnp.take(A.gram, state.x.indices, axis=0, mode="clip")
-    return problem.y_correlations - matmul(state.x.values, rows)
+    gram = A.gram
+
+    def less_one_term(c: Array, term: Sparse) -> tuple[Array, None]:  # a gather would copy the rows
+        return c - term.values * entry(gram, term.indices), None
+
+    return lax.scan(less_one_term, problem.y_correlations, state.x, unroll=8)[0]
