@@ -8,7 +8,8 @@ from typing import NamedTuple
 _COMPUTATION = re.compile(r"(ENTRY )?%(\S+) \(.*\{$")
 _INSTRUCTION = re.compile(r"\s+(?:ROOT )?%\S+ = (.*?) ([a-z][a-z\-]*)\((.*)")
 _FACTORISATION = re.compile(r'custom_call_target="[^"]*(cholesky|potrf|qr|svd|eigh)', re.IGNORECASE)
-_KERNELS = ("fusion", "custom-call", "sort", "copy")
+# These compute nothing, or only move an array between a device's memories.
+_NO_KERNEL = re.compile(r"parameter|constant|(get-)?tuple.*|bitcast|opt-barrier|.*-(start|done)")
 
 
 class _Instruction(NamedTuple):
@@ -96,7 +97,7 @@ class _Program:
 
     def _own_cost(self, instruction: _Instruction) -> Cost:
         operations = self._operations(instruction)
-        is_kernel = instruction.operation in _KERNELS
+        is_kernel = not _NO_KERNEL.fullmatch(instruction.operation)
         in_place = {"dynamic-update-slice", "scatter"} & operations or "Bitcast" in instruction.rest
         shapes = (
             re.findall(r"f32\[([\d,]+)\]", instruction.shape) if is_kernel and not in_place else []

@@ -30,7 +30,7 @@ class Basis(Span):
     vectors: Inexact[Array, "slots m"]
     coordinates: Inexact[Array, "slots slots"]  # row t is atom t in the basis
     y_coordinates: Inexact[Array, " slots"]
-    taken: Bool[Array, " n"] | None  # None where each step numbers the atoms anew
+    taken: Bool[Array, " n"] | None = None  # None where each step numbers the atoms anew
 
     @staticmethod
     def empty(A: Dictionary, problem: Problem) -> "Basis":
