@@ -73,7 +73,7 @@ def _chunk(shape: Shape, mesh: Mesh) -> Any:
     key, share = programs.spec_of(jax.random.key(0), mesh, meshes.WHOLE), trials // mesh.size
     draw = programs.matrix_program(drawing.matrix_source("gaussian"), None, m, n, share, key)
     A = programs.spec_of(draw.out_info, mesh, meshes.SPLIT)
-    signal, noise = drawing.signal_source("gaussian"), drawing.noise_source("gaussian")
+    signal, noise = drawing.signal_source("gaussian"), drawing.noise_source("y")
     draw = programs.signal_program(signal, None, noise, None, (share, 1), key, A)
     x, y = programs.spec_of(draw.out_info, mesh, meshes.SPLIT)
     omp = entrants.entrant("omp", {})
