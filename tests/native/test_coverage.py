@@ -32,7 +32,7 @@ A, _, YS = problem(30, 50, 3, batch=(2,), noise=0.01)
         (partial(js.htp, k=3, whiten=True, atol=0.1), "whiten with a tolerance"),
         (lambda A, y: js.omp(A[:, :9], y, 3, whiten=True), "whiten with m > n"),
         (lambda A, y: js.omp(js.operators.as_operator(A), y, 3), "an operator"),
-        (partial(js.omp, k=3, search=js.search.Pool(A)), "an index"),
+        (partial(js.htp, k=3, search=js.search.Pool(A)), "an index"),
         (partial(js.lasso, lam=0.1, l2=1.0), "no groups, joint or l2"),
         (lambda A, y: (js.omp(A, y, 3), js.vamp(A, y)), "VAMP has no kernel"),
         (lambda A, y: y @ A, "calls no solver"),
