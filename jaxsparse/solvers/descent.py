@@ -58,12 +58,11 @@ class Descent(NamedTuple):
             return z
         return z + _now(self.momenta, state.own) * (x.dense(n) - state.own.before.dense(n))
 
-    def followed(self, A: Dictionary, old: State, new: State) -> State:
-        """`new`, with its memory of `old`."""
+    def followed(self, A: Dictionary, old: State, new: State, dense: Array | None = None) -> State:
+        """`new`, with its memory of `old`. `dense` is its x, if the step has that already."""
         phase = (old.own.phase + 1) % self.period if self.period > 1 else None
-        return new.with_own(
-            Memory(phase, None if self.momenta is None else old.x, _dense(A, new.x))
-        )
+        before = None if self.momenta is None else old.x
+        return new.with_own(Memory(phase, before, _dense(A, new.x) if dense is None else dense))
 
     def allows(self, lookups: ex.Lookups) -> ex.Lookups | None:
         """None with momentum, since the iterate before would need its atoms numbered anew."""

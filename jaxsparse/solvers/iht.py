@@ -3,6 +3,7 @@
 from typing import NamedTuple, Unpack
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsparse import extend as ex
@@ -85,8 +86,12 @@ class IHT(_Thresholding):
     def step(self, A: Dictionary, problem: Problem, state: State) -> State:
         size = self.descent.step_size(A, state)
         z = problem.projected(self.descent.moved(A, problem, state, size))
-        x = ex.thresholded(z, problem.k, problem.max_k, A.groups)
-        new = self.descent.followed(A, state, State.at(A, problem, x))
+        if A.dense_products and A.groups is None and not jnp.iscomplexobj(z):
+            x, dense = _thresholded_by_mask(z, problem)
+            new = self.descent.followed(A, state, State.of(x, problem.y - A.mv(dense)), dense)
+        else:
+            x = ex.thresholded(z, problem.k, problem.max_k, A.groups)
+            new = self.descent.followed(A, state, State.at(A, problem, x))
         return new.stop_if(size == 0, Status.INACCURATE)  # it underflows on this A
 
     def repeats(self, A: Dictionary, old: State, new: State) -> Bool[ArrayLike, ""]:
@@ -97,6 +102,17 @@ class IHT(_Thresholding):
 
     def lookups(self, A: Dictionary, problem: Problem) -> ex.Lookups | None:
         return self.descent.allows(ex.Lookups(per_step=problem.max_k))
+
+
+def _thresholded_by_mask(z: Float[Array, " n"], problem: Problem) -> tuple[ex.Sparse, Array]:
+    """Hard thresholding, also as a dense vector, which then needs no scatter."""
+    # A GPU might compute z twice, and round it in two ways. A TPU stores it with the product.
+    z = lax.platform_dependent(z, tpu=lambda z: z, default=lax.optimization_barrier)
+    x = ex.thresholded(z, problem.k, problem.max_k)
+    sizes = jnp.where(x.indices < z.size, jnp.abs(x.values), jnp.inf)
+    last_tie = jnp.where((sizes == sizes.min()) & (x.indices < z.size), x.indices, -1).max()
+    tied = (jnp.abs(z) == sizes.min()) & (jnp.arange(z.size) <= last_tie)
+    return x, jnp.where(~(jnp.abs(z) <= sizes.min()) | tied, z, 0)
 
 
 class _Trial(NamedTuple):

@@ -40,6 +40,13 @@ def test_easy_and_hard_signals_get_the_answers_of_a_cpu(name, x64):
     assert_alike(lambda: getattr(js, name)(A, Y, 6, max_steps=10))
 
 
+def test_a_fixed_step_breaks_ties_as_a_cpu_does():
+    Y = np.random.default_rng(0).integers(-2, 3, (30, 12)).astype("f")
+    Y[0] = 0
+    solve = jax.vmap(lambda y, k: js.iht(np.eye(12), y, k, max_k=12, step=0.5, max_steps=4))
+    assert_alike(lambda: solve(Y, np.arange(30) % 13))
+
+
 def test_hard_problems_among_matrices_with_signals_and_options_of_their_own(x64):
     A, Y = mixed_batch(np.complex128)
     As, Ys = np.stack([A, A[:, ::-1]]), np.stack([Y[:10], Y[27:37]])
